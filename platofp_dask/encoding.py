@@ -1,0 +1,44 @@
+"""Text as people save it: byte-order marks, UTF-16, legacy code pages and any line ending."""
+
+import codecs
+import io
+from typing import IO
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_BYTES = 4096
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    # Numbers and known column names are ASCII, so a wrong guess at the code page cannot change a value.
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("platofp-legacy", _as_windows_1252)
+
+
+def detect_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def open_text(stream: IO[bytes]) -> io.TextIOWrapper:
+    """Decode a seekable stream. Every line ending reads as a newline."""
+    encoding = detect_encoding(stream.read(_HEAD_BYTES))
+    stream.seek(0)
+    return io.TextIOWrapper(stream, encoding=encoding, errors="platofp-legacy")
+
+
+def decode_text(content: bytes) -> str:
+    return open_text(io.BytesIO(content)).read()
