@@ -1,0 +1,104 @@
+"""From the sky to the focal plane and the CCDs. The constants are PlatoSim 3's (Jannsen et al. 2024)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.compiled import compiled
+from platofp_dask.config import CameraSettings, Settings
+from platofp_dask.instrument.pointing import camera_axes
+
+# Quarter turns, each (x, y) to (-y, x), from the focal plane to a CCD's (column, row). 0 is no CCD.
+CCD_TURNS = {0: 0, 1: 2, 2: 1, 3: 0, 4: 3}
+
+
+class Placement(NamedTuple):
+    """Where one camera group sees some stars. `ccd` is 0 in the camera view, and off the CCDs."""
+
+    x_px: np.ndarray
+    y_px: np.ndarray
+    field_angle_deg: np.ndarray
+    ccd: np.ndarray
+    seen: np.ndarray
+
+
+@compiled
+def directions(ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
+    """Unit vectors as three rows, made in one pass over the stars."""
+    vectors = np.empty((3, len(ra_deg)))
+    for star in range(len(ra_deg)):
+        ra, dec = math.radians(ra_deg[star]), math.radians(dec_deg[star])
+        vectors[0, star] = math.cos(dec) * math.cos(ra)
+        vectors[1, star] = math.cos(dec) * math.sin(ra)
+        vectors[2, star] = math.sin(dec)
+    return vectors
+
+
+@compiled
+def _project(
+    vectors: np.ndarray, axes: np.ndarray, focal_length_px: float, distortion: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    k1, k2, k3, tangential_u, tangential_v, prism_x, prism_y = distortion
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = axes[0], axes[1], axes[2]
+    x_px, y_px = np.empty(vectors.shape[1]), np.empty(vectors.shape[1])
+    for star in range(vectors.shape[1]):
+        a, b, c = vectors[0, star], vectors[1, star], vectors[2, star]
+        depth = a * zx + b * zy + c * zz
+        inverse = -1 / depth if depth > 0 else np.nan
+        u, v = (a * xx + b * xy + c * xz) * inverse, (a * yx + b * yy + c * yz) * inverse
+        w = u * u + v * v
+        stretch = 1 + w * (k1 + w * (k2 + w * k3)) + tangential_u * u + tangential_v * v
+        x_px[star] = focal_length_px * (u * stretch + prism_x * w)
+        y_px[star] = focal_length_px * (v * stretch + prism_y * w)
+    return x_px, y_px
+
+
+def focal_plane_px(vectors: np.ndarray, axes: np.ndarray, camera: CameraSettings) -> tuple[np.ndarray, ...]:
+    """Distorted focal-plane x and y of `directions`. NaN behind the camera."""
+    distortion = (*camera.radial_distortion, *camera.tangential_distortion, *camera.prism_distortion)
+    return _project(vectors, axes, camera.focal_length_mm / camera.pixel_mm, distortion)
+
+
+def ccd_frame_px(
+    x_px: np.ndarray, y_px: np.ndarray, ccd: int, camera: CameraSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Column and row on a CCD, continued beyond its edges. For CCD 0, the focal plane itself."""
+    if ccd == 0:
+        return x_px, y_px
+    for _ in range(CCD_TURNS[ccd]):
+        x_px, y_px = -y_px, x_px
+    return x_px - camera.ccd_origin_mm[0] / camera.pixel_mm, y_px - camera.ccd_origin_mm[1] / camera.pixel_mm
+
+
+def place(ra_deg: np.ndarray, dec_deg: np.ndarray, settings: Settings) -> dict[int, Placement]:
+    """Where each camera group sees the stars, by group."""
+    camera = settings.camera
+    vectors = directions(ra_deg, dec_deg)
+    placements = {}
+    for group, axes in camera_axes(settings).items():
+        x_px, y_px = focal_plane_px(vectors, axes, camera)
+        cosine = vectors[0] * axes[2, 0] + vectors[1] * axes[2, 1] + vectors[2] * axes[2, 2]
+        angle_deg = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+        seen = angle_deg <= camera.field_radius_deg
+        ccd = np.zeros(len(x_px), np.int64)
+        if group:
+            for candidate in (1, 2, 3, 4):
+                position_px = np.array(ccd_frame_px(x_px, y_px, candidate, camera))
+                ccd[((position_px >= 0) & (position_px < camera.ccd_size_px)).all(axis=0)] = candidate
+            seen &= ccd > 0
+        placements[group] = Placement(x_px, y_px, angle_deg, ccd, seen)
+    return placements
+
+
+def count_cameras(placements: dict[int, Placement], settings: Settings) -> np.ndarray:
+    """How many cameras see each star."""
+    per_group = settings.field.n_cameras if 0 in placements else settings.camera.cameras_per_group
+    return per_group * np.sum([placement.seen for placement in placements.values()], axis=0)
+
+
+def field_angle_to_mm(field_angle_deg: np.ndarray, camera: CameraSettings) -> np.ndarray:
+    """Distance from the axis in the focal plane, along +x."""
+    angle = np.radians(field_angle_deg)
+    vectors = np.array([-np.sin(angle), np.zeros_like(angle), np.cos(angle)])
+    return focal_plane_px(vectors, np.eye(3), camera)[0] * camera.pixel_mm

@@ -1,0 +1,25 @@
+"""Magnitudes, electrons and noise."""
+
+import numpy as np
+
+from platofp_dask.config import CameraSettings, CatalogSettings, NoiseSettings
+
+
+def plato_magnitude(g_mag: np.ndarray, bp_rp: np.ndarray, catalog: CatalogSettings) -> np.ndarray:
+    """P = G + sum a_i c^i, with the colour c = BP - RP clipped. A NaN colour takes the default one."""
+    colour = np.clip(np.where(np.isnan(bp_rp), catalog.default_colour, bp_rp), *catalog.colour_range)
+    offset_mag = np.zeros_like(colour)
+    for coefficient in reversed(catalog.colour_law):
+        offset_mag += coefficient
+        offset_mag *= colour
+    return g_mag + offset_mag
+
+
+def zero_mag_electrons(field_angle_deg: np.ndarray, camera: CameraSettings) -> np.ndarray:
+    """Electrons per exposure from a star of P = 0, vignetted as cos^2 of the field angle."""
+    return camera.exposure_s * 10 ** (0.4 * camera.zero_point_mag) * np.cos(np.radians(field_angle_deg)) ** 2
+
+
+def empty_pixel_variance_e2(noise: NoiseSettings, camera: CameraSettings) -> float:
+    """The variance of one exposure of a pixel with no star in it: B t + sigma_D^2 + sigma_Q^2 (Eq. 2)."""
+    return noise.background_e_per_px_s * camera.exposure_s + noise.detector_e**2 + noise.quantisation_e**2

@@ -1,0 +1,65 @@
+"""Directions on the sky, and the axes of the cameras."""
+
+import numpy as np
+
+from platofp_dask.config import Settings
+
+GROUP_AZIMUTH_DEG = {1: 45.0, 2: 135.0, 3: 225.0, 4: 315.0}
+
+
+def unit_vectors(ra_deg: np.ndarray | float, dec_deg: np.ndarray | float) -> np.ndarray:
+    """Cartesian directions, with x, y and z along the last axis."""
+    ra, dec = np.radians(ra_deg), np.radians(dec_deg)
+    cos_dec = np.cos(dec)
+    return np.stack([cos_dec * np.cos(ra), cos_dec * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def sky_position_deg(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """RA in [0, 360) and Dec of vectors of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360 % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def offset_position_deg(
+    ra_deg: np.ndarray, dec_deg: np.ndarray, east_arcsec: np.ndarray, north_arcsec: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Step in the tangent plane, which is safe at the poles."""
+    east, north = unit_vectors(ra_deg + 90, np.zeros_like(dec_deg)), unit_vectors(ra_deg, dec_deg + 90)
+    step = np.radians((east * east_arcsec[:, None] + north * north_arcsec[:, None]) / 3600)
+    return sky_position_deg(unit_vectors(ra_deg, dec_deg) + step)
+
+
+def camera_axes(settings: Settings) -> dict[int, np.ndarray]:
+    """The axes X, Y and Z (rows) of each camera group: 0 in the camera view, 1 to 4 in the payload view."""
+    ra_deg, dec_deg, roll_deg = settings.field.pointing_deg
+    z_axis, east = unit_vectors(ra_deg, dec_deg), unit_vectors(ra_deg + 90, 0.0)
+    roll = np.radians((roll_deg + 90 * (settings.field.quarter - 1)) % 360)
+    x_axis = np.cross(east, z_axis) * np.cos(roll) + east * np.sin(roll)
+    axes = np.array([x_axis, np.cross(z_axis, x_axis), z_axis])
+    if settings.field.view == "camera":
+        return {0: axes}
+    tilt = np.radians(settings.camera.group_tilt_deg)
+    groups = {}
+    for group, azimuth_deg in GROUP_AZIMUTH_DEG.items():
+        pivot = -axes[0] * np.sin(np.radians(azimuth_deg)) + axes[1] * np.cos(np.radians(azimuth_deg))
+        along = np.outer(axes @ pivot, pivot)
+        groups[group] = along + (axes - along) * np.cos(tilt) + np.cross(pivot, axes) * np.sin(tilt)
+    return groups
+
+
+def field_cones(settings: Settings) -> list[tuple[float, float, float]]:
+    """RA, Dec and radius in degrees of the cones that hold every target and all its neighbours."""
+    radius_deg = settings.camera.field_radius_deg + settings.margin_arcsec / 3600
+    centres = [sky_position_deg(axes[2]) for axes in camera_axes(settings).values()]
+    return [(float(ra_deg), float(dec_deg), radius_deg) for ra_deg, dec_deg in centres]
+
+
+def in_cones(
+    ra_deg: np.ndarray, dec_deg: np.ndarray, cones: list[tuple[float, float, float]], *, slack_deg: float = 0
+) -> np.ndarray:
+    vectors = unit_vectors(ra_deg, dec_deg)
+    inside = np.zeros(len(vectors), bool)
+    for centre_ra_deg, centre_dec_deg, radius_deg in cones:
+        cosine = (vectors * unit_vectors(centre_ra_deg, centre_dec_deg)).sum(axis=-1)
+        inside |= cosine >= np.cos(np.radians(min(radius_deg + slack_deg, 180)))
+    return inside

@@ -1,0 +1,1 @@
+"""The compiled window kernel: arrays in, arrays out."""

@@ -1,0 +1,180 @@
+"""The paper's method, window by window: masks, significances and verdicts."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from platofp_dask.compiled import compiled
+from platofp_dask.window.apertures import (
+    Aperture,
+    Response,
+    aperture,
+    depth_noise,
+    differential_noise,
+    independent_noise,
+    response,
+)
+from platofp_dask.window.chances import fp_threshold, share_above
+from platofp_dask.window.masks import extended_mask, masked_sums, optimal_mask
+from platofp_dask.window.pixels import Scene, Window, expose
+from platofp_dask.window.records import CAMERA_CASES, CONTAMINANT, WINDOW, Population, Rules, Targets
+
+
+class Apertures(NamedTuple):
+    """A window's three masks and its listed contaminants. With none listed, `secondary.mask` is 0."""
+
+    nominal: Aperture
+    extended: Aperture
+    secondary: Aperture
+    listed: np.ndarray  # rows of the window's images, by rank
+    spr_total: float
+
+
+@compiled
+def choose_apertures(window: Window, source_id: np.ndarray, rules: Rules) -> Apertures:
+    """Make the masks, and rank contaminants by nominal SPR, ties by id."""
+    nominal = aperture(window, optimal_mask(window.target_e, window.variance_e2))
+    fluxes_e, stars = masked_sums(window.images_e, nominal.mask), window.stars
+    listed, n_listed = np.empty(rules.max_listed + 1, np.int64), 0
+    for slot in range(len(stars)):
+        if fluxes_e[slot] < rules.min_spr * nominal.flux_e:
+            continue
+        place = n_listed
+        while place > 0:
+            ahead = listed[place - 1]
+            is_tie = fluxes_e[ahead] == fluxes_e[slot]
+            if fluxes_e[ahead] > fluxes_e[slot] or (
+                is_tie and source_id[stars[ahead]] < source_id[stars[slot]]
+            ):
+                break
+            listed[place] = ahead
+            place -= 1
+        listed[place] = slot
+        n_listed = min(n_listed + 1, rules.max_listed)
+
+    extended = aperture(window, extended_mask(nominal.mask, rules.ring_px))
+    secondary = aperture(
+        window, optimal_mask(window.images_e[listed[0]], window.variance_e2) if n_listed else 0
+    )
+    return Apertures(nominal, extended, secondary, listed[:n_listed], fluxes_e.sum() / nominal.flux_e)
+
+
+@compiled
+def hourly_gain(n_cameras: int, rules: Rules) -> float:
+    """By how much an hour of exposures on all cameras beats one exposure's noise (Eqs. 3, 37)."""
+    return math.sqrt(rules.exposures_per_h * n_cameras)
+
+
+@compiled
+def strength_gain(n_cameras: int, rules: Rules) -> float:
+    """Eta = this x strength (ppm sqrt(h)) x SPR / `depth_noise`, over all transits (Eq. 18)."""
+    return 1e-6 * hourly_gain(n_cameras, rules) * math.sqrt(rules.n_transits)
+
+
+@compiled
+def centroid_eta(answer: Response, depth_ppm: float, signal: float) -> float:
+    """Eqs. 38 to 40, with lambda of Eq. 30. `signal` is the eclipse's strength x `strength_gain`."""
+    return signal * answer.shift_snr / (1 - 1e-6 * depth_ppm * answer.spr)
+
+
+@compiled
+def verdicts(row: Any, scale: float, rules: Rules) -> int:
+    """One contaminant's verdict bits, with every significance multiplied by `scale`.
+
+    The conditions are those of Eqs. 19, 42, 54, 62, 65 and 68. A NaN, as beyond rank 1, fails its test.
+    """
+    if not row.eta_nom * scale > rules.eta_fp:
+        return 0
+    seen_extended = row.eta_ext * scale > rules.eta_flux
+    seen_secondary = row.eta_sec * scale > rules.eta_flux
+    passed = (
+        True,
+        seen_extended and row.excess_ext_sigma * scale > rules.depth_margin_sigma,
+        seen_extended and row.excess_ext_sigma > 0,
+        seen_extended and row.excess_diff_sigma * scale > rules.depth_margin_sigma,
+        seen_secondary and row.excess_sec_sigma * scale > rules.depth_margin_sigma,
+        row.eta_cob_nom * scale > rules.eta_centroid,
+        row.eta_cob_ext * scale > rules.eta_centroid,
+        row.eta_cob_sec * scale > rules.eta_centroid,
+    )
+    bits = 0
+    for place in range(len(passed)):
+        bits |= int(passed[place]) << place
+    return bits
+
+
+@compiled
+def _describe_window(row: Any, window: Window, masks: Apertures, gain: float) -> None:
+    nominal, extended, secondary, listed, spr_total = masks
+    row.n_contaminants, row.n_listed, row.spr_tot_nom = window.n_contaminants, len(listed), spr_total
+    row.mask_nom, row.mask_ext, row.mask_sec = nominal.mask, extended.mask, secondary.mask
+    row.nsr_nom_ppm = 1e6 * nominal.noise_e / nominal.target_e / gain
+    row.nsr_ext_ppm = 1e6 * extended.noise_e / extended.target_e / gain
+    row.nsr_sec_ppm = np.nan
+    if len(listed):
+        row.nsr_sec_ppm = (
+            1e6 * depth_noise(secondary) / response(secondary, window.images_e, listed[0]).spr / gain
+        )
+    row.cob_noise_nom_px = (
+        math.sqrt((nominal.centroid_x_variance_px2 + nominal.centroid_y_variance_px2) / 2) / gain
+    )
+    row.cob_noise_ext_px = (
+        math.sqrt((extended.centroid_x_variance_px2 + extended.centroid_y_variance_px2) / 2) / gain
+    )
+
+
+@compiled
+def measure_windows(
+    scene: Scene, targets: Targets, eclipse: np.ndarray, population: Population, rules: Rules
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Run the method on each target. `eclipse` is each star's place in the population.
+
+    Gives a WINDOW for each target, and for all listed contaminants, by target and then rank:
+    a CONTAMINANT, the star's index, and its verdict bits for each of CAMERA_CASES.
+    """
+    capacity = len(targets.star) * rules.max_listed
+    windows, rows = np.empty(len(targets.star), WINDOW), np.empty(capacity, CONTAMINANT)
+    stars, bits = np.empty(capacity, np.int64), np.empty((capacity, len(CAMERA_CASES)), np.uint8)
+    n_rows = 0
+    for index in range(len(targets.star)):
+        target, n_cameras = targets.star[index], targets.n_cameras[index]
+        window = expose(scene, target, targets.zero_mag_e[index])
+        masks = choose_apertures(window, scene.source_id, rules)
+        _describe_window(windows[index], window, masks, hourly_gain(n_cameras, rules))
+        nominal, extended, secondary, listed, _ = masks
+        gain, shared_noise = strength_gain(n_cameras, rules), differential_noise(window, nominal, extended)
+
+        for rank in range(len(listed)):
+            row, star = rows[n_rows], window.stars[listed[rank]]
+            depth_ppm, signal = population.depth_ppm[eclipse[star]], gain * population.strength[eclipse[star]]
+            row.dx_px, row.dy_px = (
+                scene.x_px[star] - scene.x_px[target],
+                scene.y_px[star] - scene.y_px[target],
+            )
+
+            nom = response(nominal, window.images_e, listed[rank])
+            row.spr_nom, row.eta_nom = nom.spr, signal * nom.spr / depth_noise(nominal)
+            row.eta_cob_nom = centroid_eta(nom, depth_ppm, signal)
+            row.spr_crit = rules.eta_fp * depth_noise(nominal) / signal
+            row.fp_probability = share_above(population, fp_threshold(nominal, nom.spr, gain, rules))
+
+            ext = response(extended, window.images_e, listed[rank])
+            row.spr_ext, row.eta_ext = ext.spr, signal * ext.spr / depth_noise(extended)
+            row.eta_cob_ext = centroid_eta(ext, depth_ppm, signal)
+            row.excess_ext_sigma = signal * (ext.spr - nom.spr) / independent_noise(nominal, extended)
+            row.excess_diff_sigma = signal * (ext.spr - nom.spr) / shared_noise if shared_noise else 0.0
+
+            row.spr_sec = row.eta_sec = row.eta_cob_sec = row.excess_sec_sigma = np.nan
+            if rank == 0:
+                sec = response(secondary, window.images_e, listed[rank])
+                row.spr_sec, row.eta_sec = sec.spr, signal * sec.spr / depth_noise(secondary)
+                row.eta_cob_sec = centroid_eta(sec, depth_ppm, signal)
+                row.excess_sec_sigma = signal * (sec.spr - nom.spr) / independent_noise(nominal, secondary)
+
+            for case in range(len(CAMERA_CASES)):
+                scale = math.sqrt(CAMERA_CASES[case] / n_cameras) if CAMERA_CASES[case] else 1.0
+                bits[n_rows, case] = verdicts(row, scale, rules)
+            stars[n_rows] = star
+            n_rows += 1
+    return windows, rows[:n_rows], stars[:n_rows], bits[:n_rows]

@@ -1,0 +1,80 @@
+"""Every star within a radius of a target, found through a grid of cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.compiled import compiled
+
+# Gaia's densest fields put under 10,000 stars within 10 px.
+MAX_NEIGHBOURS = 100_000
+
+
+class StarGrid(NamedTuple):
+    """Stars sorted into square cells, row by row. Within a cell they keep their given order."""
+
+    left_px: float
+    bottom_px: float
+    cell_px: float
+    n_columns: int
+    first: np.ndarray  # each cell's first slot, and the number of slots at the end
+    star: np.ndarray  # the star in each slot
+    x_px: np.ndarray  # by slot
+    y_px: np.ndarray
+
+
+@compiled
+def build_grid(x_px: np.ndarray, y_px: np.ndarray, targets: np.ndarray, radius_px: float) -> StarGrid:
+    """Sort the stars around the targets into cells. Stars at NaN are left out.
+
+    Cell edges are multiples of a power of two, so a star's cell, and with it the order in which
+    a window's stars are summed, does not depend on the tile.
+    """
+    cell_px = 2.0 ** max(2, math.floor(math.log2(radius_px)) - 1)
+    reach = math.ceil(radius_px / cell_px) + 1
+    left, bottom = math.floor(x_px[targets].min() / cell_px), math.floor(y_px[targets].min() / cell_px)
+    n_columns = math.floor(x_px[targets].max() / cell_px) - left + 2 * reach + 1
+    n_rows = math.floor(y_px[targets].max() / cell_px) - bottom + 2 * reach + 1
+    left, bottom = left - reach, bottom - reach
+
+    cell = np.empty(len(x_px), np.int32)
+    first = np.zeros(n_columns * n_rows + 2, np.int32)
+    for star in range(len(x_px)):
+        column, row = np.floor(x_px[star] / cell_px) - left, np.floor(y_px[star] / cell_px) - bottom
+        cell[star] = -1
+        if 0 <= column < n_columns and 0 <= row < n_rows:
+            cell[star] = int(row) * n_columns + int(column)
+            first[cell[star] + 2] += 1
+    for index in range(2, len(first)):
+        first[index] += first[index - 1]
+
+    stars, slot_x_px, slot_y_px = np.empty(first[-1], np.int32), np.empty(first[-1]), np.empty(first[-1])
+    for star in range(len(x_px)):
+        if cell[star] >= 0:
+            slot = first[cell[star] + 1]
+            first[cell[star] + 1] += 1
+            stars[slot], slot_x_px[slot], slot_y_px[slot] = star, x_px[star], y_px[star]
+    return StarGrid(left * cell_px, bottom * cell_px, cell_px, n_columns, first, stars, slot_x_px, slot_y_px)
+
+
+@compiled
+def stars_within(grid: StarGrid, x_px: float, y_px: float, radius_px: float) -> np.ndarray:
+    """The stars at most `radius_px` from a target of the grid, the target among them."""
+    first, star, slot_x_px, slot_y_px = grid.first, grid.star, grid.x_px, grid.y_px
+    reach_px = radius_px + 1e-6
+    left = int((x_px - reach_px - grid.left_px) / grid.cell_px)
+    right = int((x_px + reach_px - grid.left_px) / grid.cell_px) + 1
+    bottom = int((y_px - reach_px - grid.bottom_px) / grid.cell_px)
+    top = int((y_px + reach_px - grid.bottom_px) / grid.cell_px) + 1
+    n_candidates = 0
+    for row in range(bottom, top):
+        n_candidates += first[row * grid.n_columns + right] - first[row * grid.n_columns + left]
+
+    found, n_found = np.empty(n_candidates, np.int32), 0
+    for row in range(bottom, top):
+        for slot in range(first[row * grid.n_columns + left], first[row * grid.n_columns + right]):
+            # Write first and count after: a branch here would be mispredicted half the time.
+            found[n_found] = star[slot]
+            n_found += (slot_x_px[slot] - x_px) ** 2 + (slot_y_px[slot] - y_px) ** 2 <= radius_px**2
+    return found[:n_found]

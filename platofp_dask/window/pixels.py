@@ -1,0 +1,115 @@
+"""A target's window: the electrons that each star puts in each pixel. Pixel n is 6 row + column."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.compiled import compiled, vectorised
+from platofp_dask.instrument.psf_table import SPAN_PX, PsfTable
+from platofp_dask.window.neighbours import MAX_NEIGHBOURS, StarGrid, stars_within
+
+SIDE_PX = 6
+N_PIXELS = SIDE_PX * SIDE_PX
+_PATCH = SPAN_PX * SPAN_PX
+
+
+class CrowdedWindowError(ValueError):
+    """A window has more than MAX_NEIGHBOURS neighbours. The argument is the target's id."""
+
+
+class Scene(NamedTuple):
+    """Stars in one frame of pixels, with the PSF that serves the targets at hand."""
+
+    source_id: np.ndarray
+    p_mag: np.ndarray
+    x_px: np.ndarray
+    y_px: np.ndarray
+    grid: StarGrid
+    psf: PsfTable
+    radius_px: float
+    empty_variance_e2: float
+
+
+class Window(NamedTuple):
+    """One exposure. `images_e` has a row for each of `stars`: the neighbours whose light reaches it."""
+
+    target_e: np.ndarray
+    total_e: np.ndarray
+    variance_e2: np.ndarray
+    stars: np.ndarray
+    images_e: np.ndarray
+    n_contaminants: int
+
+
+@compiled
+def window_corner(position_px: float) -> int:
+    return math.floor(position_px - (SIDE_PX - 1) / 2)
+
+
+@vectorised
+def _cubic_weights(phase: float, n_steps: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first of four table entries around a phase, and their Lagrange weights."""
+    first = min(max(int(phase * n_steps) - 1, 0), n_steps - 3)
+    t = phase * n_steps - first
+    a, b, c = t - 1, t - 2, t - 3
+    return first, (a * b * c * (-1 / 6), t * b * c * 0.5, t * a * c * -0.5, t * a * b * (1 / 6))
+
+
+@vectorised
+def render(psf: PsfTable, x_px: np.ndarray, y_px: np.ndarray, flux_e: np.ndarray) -> np.ndarray:
+    """Images [star, pixel] of stars at positions counted from the window's corner."""
+    n_phases = len(psf.values)
+    table = psf.values.reshape(n_phases * n_phases, _PATCH)
+    images_e = np.zeros((len(x_px), N_PIXELS), np.float32)
+    patch = np.empty(_PATCH, np.float32)
+    for star in range(len(x_px)):
+        left_px, bottom_px = x_px[star] - psf.star_x_px, y_px[star] - psf.star_y_px
+        left, bottom = math.floor(left_px), math.floor(bottom_px)
+        first_x, weights_x = _cubic_weights(left_px - left, n_phases - 1)
+        first_y, weights_y = _cubic_weights(bottom_px - bottom, n_phases - 1)
+        for n in range(_PATCH):
+            patch[n] = 0
+        for step in range(4):
+            entry, scale = np.uint64((first_y + step) * n_phases + first_x), weights_y[step] * flux_e[star]
+            w0, w1 = np.float32(scale * weights_x[0]), np.float32(scale * weights_x[1])
+            w2, w3 = np.float32(scale * weights_x[2]), np.float32(scale * weights_x[3])
+            e1, e2, e3 = entry + np.uint64(1), entry + np.uint64(2), entry + np.uint64(3)
+            for n in range(_PATCH):
+                patch[n] += w0 * table[entry, n] + w1 * table[e1, n] + w2 * table[e2, n] + w3 * table[e3, n]
+        for row in range(max(bottom, 0), min(bottom + SPAN_PX, SIDE_PX)):
+            for column in range(max(left, 0), min(left + SPAN_PX, SIDE_PX)):
+                value = patch[np.uint64((row - bottom) * SPAN_PX + column - left)]
+                images_e[star, np.uint64(row * SIDE_PX + column)] = max(value, np.float32(0))
+    return images_e
+
+
+@compiled
+def expose(scene: Scene, target: int, zero_mag_e: float) -> Window:
+    """Render a target and all its neighbours. `zero_mag_e` is the signal of a star of P = 0."""
+    x_px, y_px, p_mag, psf = scene.x_px, scene.y_px, scene.p_mag, scene.psf
+    near = stars_within(scene.grid, x_px[target], y_px[target], scene.radius_px)
+    if len(near) - 1 > MAX_NEIGHBOURS:
+        raise CrowdedWindowError(scene.source_id[target])
+    left_px, bottom_px = window_corner(x_px[target]), window_corner(y_px[target])
+
+    stars, n_stars = np.empty(len(near) + 1, np.int32), 1
+    stars[0] = target
+    for star in near:
+        psf_x_px, psf_y_px = x_px[star] - left_px - psf.star_x_px, y_px[star] - bottom_px - psf.star_y_px
+        stars[n_stars] = star
+        overlaps = (min(psf_x_px, psf_y_px) > 1 - SPAN_PX) & (max(psf_x_px, psf_y_px) < SIDE_PX)
+        n_stars += overlaps & (star != target)
+    local = np.empty((3, n_stars))
+    for slot in range(n_stars):
+        local[0, slot], local[1, slot] = x_px[stars[slot]] - left_px, y_px[stars[slot]] - bottom_px
+        local[2, slot] = zero_mag_e * math.exp(-0.4 * math.log(10.0) * p_mag[stars[slot]])
+    images_e = render(psf, local[0], local[1], local[2])
+
+    target_e, total_e, variance_e2 = np.empty(N_PIXELS), np.zeros(N_PIXELS), np.empty(N_PIXELS)
+    for slot in range(n_stars):
+        for n in range(N_PIXELS):
+            total_e[n] += images_e[slot, n]
+    for n in range(N_PIXELS):
+        target_e[n], variance_e2[n] = images_e[0, n], total_e[n] + scene.empty_variance_e2
+    return Window(target_e, total_e, variance_e2, stars[1:n_stars], images_e[1:], len(near) - 1)

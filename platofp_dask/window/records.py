@@ -1,0 +1,78 @@
+"""What the kernel takes and gives. The output tables get their measured columns from these types."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+METRICS = ("efx", "efx_limit", "efx_diff", "sfx", "ncob", "ecob", "scob")
+RANK_1_METRICS = ("sfx", "scob")
+# A contaminant's verdicts are packed in one byte, in this order from bit 0.
+VERDICTS = ("is_fp", *METRICS)
+VERDICT_BIT = {name: 1 << place for place, name in enumerate(VERDICTS)}
+# Verdicts are given for these numbers of cameras. 0 stands for the target's own.
+CAMERA_CASES = (0, 24, 6)
+CAMERA_LABELS = {0: "true", 24: "24", 6: "6"}
+
+
+class Rules(NamedTuple):
+    ring_px: int
+    max_listed: int
+    min_spr: float
+    exposures_per_h: float
+    n_transits: int
+    eta_fp: float
+    eta_flux: float
+    depth_margin_sigma: float
+    eta_centroid: float
+
+
+class Targets(NamedTuple):
+    star: np.ndarray  # index into the scene's stars
+    zero_mag_e: np.ndarray
+    n_cameras: np.ndarray
+
+
+class Population(NamedTuple):
+    """Equally likely eclipses, in increasing order of strength = depth x sqrt(duration)."""
+
+    depth_ppm: np.ndarray
+    duration_h: np.ndarray
+    strength: np.ndarray
+
+
+WINDOW = np.dtype(
+    [
+        ("n_contaminants", "i8"),
+        ("mask_nom", "i8"),
+        ("mask_ext", "i8"),
+        ("mask_sec", "i8"),
+        ("nsr_nom_ppm", "f8"),
+        ("nsr_ext_ppm", "f8"),
+        ("nsr_sec_ppm", "f8"),
+        ("spr_tot_nom", "f8"),
+        ("cob_noise_nom_px", "f8"),
+        ("cob_noise_ext_px", "f8"),
+        ("n_listed", "i8"),
+    ]
+)
+
+CONTAMINANT = np.dtype(
+    [
+        ("dx_px", "f4"),
+        ("dy_px", "f4"),
+        ("spr_nom", "f4"),
+        ("spr_ext", "f4"),
+        ("eta_nom", "f4"),
+        ("eta_ext", "f4"),
+        ("eta_sec", "f4"),
+        ("eta_cob_nom", "f4"),
+        ("eta_cob_ext", "f4"),
+        ("eta_cob_sec", "f4"),
+        ("spr_sec", "f4"),
+        ("spr_crit", "f4"),
+        ("excess_ext_sigma", "f4"),
+        ("excess_diff_sigma", "f4"),
+        ("excess_sec_sigma", "f4"),
+        ("fp_probability", "f4"),
+    ]
+)
