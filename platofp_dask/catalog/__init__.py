@@ -1,0 +1,1 @@
+"""Stars in: readers, the store, the synthetic field and the archive."""

@@ -1,0 +1,166 @@
+"""Finding the header of a text table: the line that names the columns that we need."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import IO
+
+from platofp_dask.catalog.formats.layout import Layout
+from platofp_dask.errors import PlatofpError
+
+MAX_LINE_CHARS = 1_000_000
+MAX_LINES_ABOVE_HEADER = 20_000
+SPACES = " "
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_COMMENT_MARKS = ("#", "//", "%", "\\")
+_MAX_TITLE_LINES = 2_000
+_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_UNIT = re.compile(
+    r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|h|hours?|hourangle|h:m:s|d:m:s|d|days?)[)\]]?"
+)
+_ECSV_UNIT = re.compile(
+    r"name: *([^,\s}]+)(?:,|\s*\n#)\s*(?:datatype: *\w+(?:,|\s*\n#)\s*)?unit: *([^,\n}]+)"
+)
+
+
+@dataclass
+class Header:
+    columns: list[str]
+    delimiter: str
+    n_lines: int  # lines above the first row of data
+    units: dict[str, str] = field(default_factory=dict)
+    is_ruled: bool = False  # dashes underline it, as in VizieR's exports, where more tables may follow
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        if '"' not in line:
+            return line.split()
+        line = line.replace("\t", " ").strip()
+    elif '"' not in line:
+        return line.rstrip("\n").split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t\n,;|"\x1a\u00a0\ufeff')
+
+
+def is_comment(line: str) -> bool:
+    line = line.lstrip(' \t"\ufeff')
+    return line.startswith(_COMMENT_MARKS) and not line.upper().startswith(("#N/A", "\\N"))
+
+
+def is_rule(line: str) -> bool:
+    return ("---" in line or "===" in line) and not line.strip("-=+:;,|\t \n")
+
+
+def header_names(line: str, delimiter: str) -> list[str]:
+    line = line.rpartition("<![CDATA[")[2].lstrip("\ufeff").lstrip(" ").lstrip("#%")
+    names = [cell.strip(" \t\u00a0\ufeff'") for cell in split_line(line, delimiter)]
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def too_long(label: str, line_number: int) -> PlatofpError:
+    return PlatofpError(
+        f"{label}, line {line_number}, is over {MAX_LINE_CHARS:,} characters long. Is it a table?"
+    )
+
+
+def find_header(text: IO[str], layout: Layout, label: str) -> Header:
+    """Read down to the data. The header may be commented, and lie below titles, comments or other tables."""
+    best: Header | None = None
+    closest, closest_score = None, (0, 0)
+    above: list[str] = []
+    n_other_lines, has_more_tables = 0, False
+    for line in _lines(text, label):
+        above.append(line)
+        if is_blank(line):
+            continue
+        candidates = [Header(header_names(line, mark), mark, len(above)) for mark in _delimiters_in(line)]
+        matches = [layout.match(candidate.columns) for candidate in candidates]
+        usable = [
+            header for header, found in zip(candidates, matches, strict=True) if not layout.missing(found)
+        ]
+        # A comment can name the columns too, but it is the last such line that belongs to the data.
+        if usable and (best is None or not _has_number(usable[0].columns)):
+            best = max(usable, key=lambda header: len(layout.match(header.columns)))
+        elif is_comment(line):
+            continue
+        elif best is not None:
+            if not _extends_header(best, line, len(above)):
+                break
+        else:
+            if not closest_score[0] and (unnamed := _unnamed(line, layout, len(above) - 1)):
+                return unnamed
+            for candidate, found in zip(candidates, matches, strict=True):
+                score = (len(found), len(candidate.columns) if found or closest is None else 0)
+                if score > closest_score:
+                    closest, closest_score = candidate, score
+            n_other_lines += 1
+            has_more_tables |= is_rule(line)
+            if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:
+                break
+    header = best or closest
+    if header is None:
+        raise PlatofpError(f"{label} holds no table: it is empty, or all comments. Check the file.")
+    layout.require(header.columns, f"{label} (header at line {header.n_lines})")
+    header.units |= dict(_ECSV_UNIT.findall("".join(above))) if "%ECSV" in above[0] else {}
+    return header
+
+
+def _lines(text: IO[str], label: str) -> Iterator[str]:
+    n_chars = 0
+    for number in range(1, MAX_LINES_ABOVE_HEADER):
+        line = text.readline(MAX_LINE_CHARS + 1)
+        n_chars += len(line)
+        if len(line) > MAX_LINE_CHARS:
+            raise too_long(label, number)
+        if "\0" in line:
+            raise PlatofpError(
+                f"{label} is neither text nor a format that platofp reads (see docs/inputs.md). "
+                "Save it as CSV, FITS or Parquet."
+            )
+        if not line or n_chars > 4 * MAX_LINE_CHARS:
+            return
+        yield line
+
+
+def _delimiters_in(line: str) -> list[str]:
+    return [mark for mark in _DELIMITERS if mark in line.strip()] or ["\t"]
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell.strip()) for cell in cells)
+
+
+def _extends_header(header: Header, line: str, number: int) -> bool:
+    """Take in a row of units or of dashes below the names."""
+    cells = [cell.strip(' "') for cell in split_line(line, header.delimiter)]
+    if is_rule(line):
+        header.is_ruled = True
+    elif not header.units and not _has_number(cells) and any(map(_UNIT.fullmatch, cells)):
+        if len(cells) >= len(header.columns) or header.delimiter != SPACES:
+            header.units = dict(zip(header.columns, cells, strict=False))
+    else:
+        return False
+    header.n_lines = number
+    return True
+
+
+def _unnamed(line: str, layout: Layout, n_lines_above: int) -> Header | None:
+    """A header for a table that starts with its numbers, if the layout allows one."""
+    line = re.sub(r"(?i)gaia[ _]*e?dr\d[ _]+", "", line)
+    for mark in ("\t", ";", "|", SPACES, ",") if layout.unnamed else ():
+        cells = [cell.strip(" '") for cell in header_names(line, mark)]
+        if len(cells) == len(layout.unnamed) and all(map(_NUMBER.fullmatch, cells)):
+            # With one column any delimiter fits, and a tab leaves 'Gaia DR3 123' whole.
+            names = [layout.names[role][0] for role in layout.unnamed]
+            return Header(names, mark if len(cells) > 1 or mark in line.strip() else "\t", n_lines_above)
+    return None

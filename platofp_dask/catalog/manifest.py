@@ -1,0 +1,95 @@
+"""The content of store.json: what went in, what was kept, and what the user should know."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from platofp_dask import __version__
+from platofp_dask.catalog.duplicates import SAME_MAGNITUDE, Surplus
+from platofp_dask.catalog.healpix import count_runs
+from platofp_dask.catalog.sources import Source
+from platofp_dask.catalog.store import STORE_FORMAT
+from platofp_dask.instrument.pointing import sky_position_deg
+
+# The row limits of the Gaia archive's web form, of astroquery and of anonymous TAP jobs.
+_ROW_LIMITS = (2_000, 50_000, 3_000_000)
+_SHALLOW_P_MAG = 17
+_MAX_MAP_PIXELS = 4_000
+
+
+def describe_store(
+    source: Source,
+    receipts: Sequence[dict[str, Any]],
+    surplus: Sequence[Surplus],
+    tiles: list[dict[str, Any]],
+) -> dict[str, Any]:
+    counts: Counter[str] = Counter()
+    for receipt in receipts:
+        counts.update(receipt["counts"])
+    dropped = {"no_magnitude": counts["no_magnitude"], "duplicate": sum(part.n_copies for part in surplus)}
+    n_kept = sum(tile["n_stars"] for tile in tiles)
+    if counts["rows"] != n_kept + sum(dropped.values()):
+        raise RuntimeError(f"Lost track of rows: {counts['rows']} read, {n_kept} kept, {dropped} dropped")
+    direction = np.sum([[0, 0, 0], *(tile.pop("direction_sum") for tile in tiles)], axis=0)
+    inputs = _inputs(source, receipts)
+    return {
+        "format_version": STORE_FORMAT,
+        "platofp_version": __version__,
+        "key": source.key,
+        "origin": source.origin,
+        "recipe": source.recipe,
+        "pointing": source.settings.field.pointing,
+        "cones": source.cones,
+        "mean_direction_deg": [round(float(angle), 5) for angle in sky_position_deg(direction.astype(float))],
+        "margin_arcsec": source.settings.margin_arcsec,
+        "rows": {"read": counts["rows"], "kept": n_kept, "dropped": dropped},
+        "filled_in": {name: counts[name] for name in ("default_colour", "derived_id", "no_proper_motion")},
+        "inputs": inputs,
+        "warnings": _warnings(source, receipts, surplus, inputs),
+        "tiles": tiles,
+    } | {name: value for name, value in source.inherited.items() if value}
+
+
+def density_map(cells: np.ndarray, counts: np.ndarray, order: int) -> dict[str, Any]:
+    """Star counts at the finest order at which they make a small map."""
+    while len(cells) > _MAX_MAP_PIXELS:
+        (cells, counts), order = count_runs(cells >> 2, counts), order - 1
+    return {"order": order, "pixels": cells.tolist(), "n_stars": counts.tolist()}
+
+
+def _inputs(source: Source, receipts: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    inputs = {str(file.path): {"file": file.label, "sha256": file.sha256, "rows": 0} for file in source.files}
+    for receipt in receipts if inputs else ():
+        entry = inputs[receipt["file"]]
+        entry |= {"format": receipt["format"], "columns": receipt["columns"]}
+        entry["rows"] += receipt["counts"].get("rows", 0)
+    return list(inputs.values())
+
+
+def _warnings(
+    source: Source,
+    receipts: Sequence[dict[str, Any]],
+    surplus: Sequence[Surplus],
+    inputs: list[dict[str, Any]],
+) -> list[str]:
+    warnings = [note for receipt in receipts for note in receipt["notes"]]
+    for file, entry in zip(source.files, inputs, strict=True):
+        if file.is_whole_query and entry["rows"] in _ROW_LIMITS:
+            warnings.append(
+                f"{file.label} has exactly {entry['rows']:,} rows, a common limit of archive queries. "
+                "If the query was cut short, contaminants are missing."
+            )
+    by_magnitude = np.sum([receipt["by_magnitude"] for receipt in receipts], axis=0)
+    if by_magnitude.any() and (peak := int(by_magnitude.argmax())) < _SHALLOW_P_MAG:
+        warnings.append(
+            f"The catalogue looks too shallow: its counts peak at P = {peak} to {peak + 1}, where Gaia's go on "
+            "rising to 20. Faint contaminants are missing, so false positives are undercounted."
+        )
+    if n_differing := sum(part.n_other_magnitude for part in surplus):
+        warnings.append(
+            f"{n_differing:,} repeated rows differ from their twin by over {SAME_MAGNITUDE} mag. "
+            "The copy with a colour was kept, else the brighter."
+        )
+    return warnings

@@ -1,0 +1,104 @@
+"""Batches of stars parked on disk, sorted twice, so that any part of the sky or of the ids is a slice.
+
+A store is built from these, which is why its catalogue never has to fit in memory.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from platofp_dask.catalog.healpix import index_of
+from platofp_dask.catalog.stars import STAR_COLUMNS, Stars
+from platofp_dask.files import atomic
+from platofp_dask.hashing import Purpose, scramble
+
+STAR_SCHEMA = pa.schema({name: pa.from_numpy_dtype(np.dtype(kind)) for name, kind in STAR_COLUMNS.items()})
+
+
+class Spill(NamedTuple):
+    path: str
+    size: int
+    n_stars: int
+    first_index: int  # the lowest and highest order-29 pixel in it
+    last_index: int
+    place: str  # completed by a row number, it tells the user where a star came from
+
+
+def write_spill(path: Path, stars: Stars, place: str) -> tuple[Spill, np.ndarray]:
+    """Write the stars in HEALPix order, which is also returned.
+
+    Beside them go the scrambled ids in their own order (`id_key`), each with its star's slot (`id_slot`).
+    """
+    index = index_of(stars["ra"], stars["dec"])
+    order = np.argsort(index)
+    index = index[order]
+    columns = {"_healpix_29": index, "row": stars["row"].take(order)}
+    columns |= {
+        name: np.asarray(stars[name], kind).take(order)
+        for name, kind in STAR_COLUMNS.items()
+        if name in stars
+    }
+    keys = scramble(columns["source_id"], 0, Purpose.SPREAD)
+    slots = np.argsort(keys)
+    write_batch(path, columns | {"id_key": keys.take(slots), "id_slot": slots.astype(np.int32)})
+    return Spill(str(path), path.stat().st_size, len(index), int(index[0]), int(index[-1]), place), index
+
+
+def write_batch(path: Path, columns: dict[str, np.ndarray]) -> None:
+    batch = pa.record_batch(columns)
+    with (
+        atomic(path) as partial,
+        pa.OSFile(str(partial), "wb") as file,
+        pa.ipc.new_file(file, batch.schema) as writer,
+    ):
+        writer.write_batch(batch)
+
+
+def map_batch(path: str | Path) -> dict[str, np.ndarray]:
+    """The columns, mapped and not read: only the slices that are used come off the disk."""
+    with pa.memory_map(str(path)) as file:
+        batch = pa.ipc.open_file(file).get_batch(0)
+    return {name: column.to_numpy() for name, column in zip(batch.schema.names, batch.columns, strict=True)}
+
+
+def slots_in(sorted_index: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The slots whose order-29 pixel lies in one of the sorted [first, past-last] ranges."""
+    starts, stops = np.searchsorted(sorted_index, ranges).T
+    lengths = stops - starts
+    return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+
+
+def copy_key(spill_number: int | np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """One number for a row of a spill."""
+    return np.asarray(spill_number, np.int64) << 32 | slots
+
+
+def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: np.ndarray) -> pa.Table:
+    """All stars in some ranges of pixels but the surplus copies, sorted by pixel and then id."""
+    surplus = [np.empty(0, np.int64)]
+    for listing in map(map_batch, surplus_files):
+        surplus.append(listing["copy"][slots_in(listing["_healpix_29"], ranges)])
+    left_out = np.concatenate(surplus)
+
+    parts = {name: [np.empty(0, kind)] for name, kind in STAR_COLUMNS.items()}
+    for number, spill in enumerate(spills):
+        next_range = np.searchsorted(ranges[:, 1], spill.first_index, "right")
+        if next_range == len(ranges) or ranges[next_range, 0] > spill.last_index:
+            continue
+        columns = map_batch(spill.path)
+        slots = slots_in(columns["_healpix_29"], ranges)
+        if len(left_out):
+            slots = slots[~np.isin(copy_key(number, slots), left_out)]
+        for name in STAR_COLUMNS:
+            parts[name].append(columns[name].take(slots))
+
+    index = np.concatenate(parts["_healpix_29"])
+    order: np.ndarray | slice = slice(None)
+    if not (index[1:] > index[:-1]).all():
+        order = np.argsort(index)
+        if not np.diff(index[order]).all():
+            order = np.lexsort((np.concatenate(parts["source_id"]), index))
+    return pa.table([np.concatenate(parts.pop(name))[order] for name in STAR_COLUMNS], schema=STAR_SCHEMA)
