@@ -1,0 +1,1 @@
+"""Counts to tables, and the assignment of metrics."""

@@ -1,0 +1,63 @@
+"""The paper's way of assigning metrics: the rule of Table 5, and the scenario of Table 6."""
+
+import numpy as np
+
+from platofp_dask.config import BudgetSettings
+from platofp_dask.window.records import VERDICT_BIT
+
+ASSIGNED_METRICS = ("none", "efx", "sfx", "tfx", "ncob", "ecob")
+METRIC_CODE = {name: code for code, name in enumerate(ASSIGNED_METRICS)}
+N_FP_CLASSES = ("0", "1", "2+")
+PAPER_METRICS = ("sfx", "efx", "ncob", "ecob")
+
+
+def count_per_target(verdict_bits: np.ndarray, verdict: str, n_listed: np.ndarray) -> np.ndarray:
+    """How many of each target's contaminants, which lie in runs of `n_listed`, have a verdict."""
+    running = np.r_[0, np.cumsum(verdict_bits & VERDICT_BIT[verdict] > 0)]
+    return np.diff(running[np.r_[0, np.cumsum(n_listed)]])
+
+
+def choose_metric(verdict_bits: np.ndarray, n_listed: np.ndarray) -> np.ndarray:
+    """Each target's metric under Table 5, as a place in ASSIGNED_METRICS.
+
+    No FP: the extended flux. One: the secondary flux if it catches it, else the nominal centroid. More:
+    whichever of extended flux, nominal centroid and extended centroid catches most, the earlier in a tie.
+    """
+    n_fp, n_sfx = (count_per_target(verdict_bits, name, n_listed) for name in ("is_fp", "sfx"))
+    contenders = ("efx", "ncob", "ecob")
+    winner = np.argmax([count_per_target(verdict_bits, name, n_listed) for name in contenders], axis=0)
+    for_several = np.array([METRIC_CODE[name] for name in contenders])[winner]
+    for_one = np.where(n_sfx > 0, METRIC_CODE["sfx"], METRIC_CODE["ncob"])
+    return np.select([n_fp == 0, n_fp == 1], [METRIC_CODE["efx"], for_one], for_several)
+
+
+def budget_scenario(
+    class_shares: list[float], sfx: float, ecob_not_ncob: float, ncob_not_efx: float, budget: BudgetSettings
+) -> dict[str, dict[str, int]]:
+    """Table 6: one camera's targets by N_FP class, shared out by the efficiencies as in Sect. 8.3."""
+    n_one, n_several = (round(share * budget.targets) for share in class_shares[1:])
+    n_several = min(n_several, budget.targets - n_one)
+    n_none = budget.targets - n_one - n_several
+    n_sfx, n_ecob = round(sfx * n_one), round(ecob_not_ncob * n_several)
+    n_ncob = round(ncob_not_efx * (n_several - n_ecob))
+    n_efx = n_several - n_ecob - n_ncob
+    rows = {
+        "0": {"targets": n_none, "efx": min(n_none, max(budget.flux - n_sfx - n_efx, 0))},
+        "1": {"targets": n_one, "sfx": n_sfx, "ncob": n_one - n_sfx},
+        "2+": {"targets": n_several, "efx": n_efx, "ncob": n_ncob, "ecob": n_ecob},
+    }
+    columns = ("targets", *PAPER_METRICS)
+    rows["total"] = {name: sum(row.get(name, 0) for row in rows.values()) for name in columns}
+    return {label: {name: row.get(name, 0) for name in columns} for label, row in rows.items()}
+
+
+def demands(counts: dict[str, int], n_targets: int, n_shapes: int) -> dict[str, int]:
+    """What an assignment asks of each on-board limit of Sect. 8.2, by the limit's name in `budget`."""
+    return {
+        "flux": sum(counts.get(name, 0) for name in ("efx", "sfx", "tfx")),
+        "nominal_centroids": counts.get("ncob", 0),
+        "extended_centroids": counts.get("ecob", 0),
+        "targets": n_targets,
+        "nominal_flux": n_targets,
+        "mask_shapes": n_shapes,
+    }

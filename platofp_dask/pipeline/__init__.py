@@ -1,0 +1,1 @@
+"""The Dask graphs, clusters and run folders."""

@@ -1,0 +1,226 @@
+"""`platofp assign`: weigh every window's options on the cluster, then share out the budgets."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from platofp_dask.analysis import assignment as choose
+from platofp_dask.analysis import strategies
+from platofp_dask.analysis.results import RUN_FORMAT, Run, write_csv
+from platofp_dask.analysis.summary import plain
+from platofp_dask.catalog.store import Store, StoredTile
+from platofp_dask.catalog.target_list import read_target_list
+from platofp_dask.config import Settings
+from platofp_dask.errors import PlatofpError
+from platofp_dask.files import atomic, write_json
+from platofp_dask.folders import OutputFolder
+from platofp_dask.pipeline.cluster import Cluster
+from platofp_dask.pipeline.receipts import holds_tile, result_paths
+from platofp_dask.pipeline.revisit import original_method, original_store
+from platofp_dask.pipeline.scenes import Method, scenes, sight
+from platofp_dask.progress import log
+from platofp_dask.window.options import OPTIONS, weigh_options
+from platofp_dask.window.tailoring import row_patterns, tabulate_odds
+
+_TARGET_COLUMNS = ["source_id", "group", "p_mag", "n_fp", "paper_metric"]
+_NO_SHAPES = np.empty(0, np.int64)
+
+
+def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: Cluster) -> dict[str, Any]:
+    """Write the assignment into a claimed run folder, and return the content of assignment.json."""
+    start_s, budget, is_tailored = time.perf_counter(), settings.budget, settings.assign.tailored
+    store, method = original_store(run), original_method(run, folder.scratch)
+    targets = choose.choose_targets(_read_targets(run, store, settings), settings)
+    cluster.client(store.path / "store.json", method.psfs.folder)
+
+    free = _weigh(cluster, "Searching masks", targets, store, method, shapes=_NO_SHAPES, search=is_tailored)
+    plans = {
+        "optimum": _Plan(free, choose.choose_library(free, ("efx", "sfx", "ecob"), budget.mask_shapes), False)
+    }
+    if is_tailored:
+        # Each search stops at a local optimum, so a shape learnt on another window often does better.
+        library = choose.choose_library(free, ("tfx", "ecob"), budget.mask_shapes)
+        options = _weigh(cluster, "Trying the library", targets, store, method, shapes=library, search=False)
+        plans["tailored"] = _Plan(options, library, True)
+
+    cases = [(name, scale) for name in plans for scale in sorted((1.0, *strategies.CURVE_SCALES))]
+    problems = [
+        (plans[name].for_group(group), strategies.scaled(budget, scale))
+        for name, scale in cases
+        for group in free["group"].unique()
+    ]
+    answers = iter(cluster.map("Sharing the budgets", _solve, problems))
+    solved = {
+        case: choose.as_assignment(
+            plans[case[0]].options, _joined([next(answers) for _ in free["group"].unique()])
+        )
+        for case in cases
+    }
+    for scale in sorted((1.0, *strategies.CURVE_SCALES)):
+        solved["rule_cut", scale] = _rule(plans["optimum"], strategies.scaled(budget, scale), cut=True)
+    solved["rule", 1.0] = _rule(plans["optimum"], budget, cut=False)
+
+    chosen = "tailored" if is_tailored else "optimum"
+    record = _describe(solved, free, chosen, settings)
+    record["rule_on_its_own_draw"] = _own_draw_share(run, solved["rule", 1.0])
+    record["seconds"] = round(time.perf_counter() - start_s, 2)
+    _write(folder, solved, chosen, record)
+    return plain(record)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    options: pd.DataFrame
+    library: np.ndarray
+    tailored: bool
+
+    def for_group(self, group: int) -> "_Plan":
+        return _Plan(self.options[self.options["group"] == group], self.library, self.tailored)
+
+
+def _solve(problem: tuple[_Plan, Any]) -> np.ndarray:
+    plan, budget = problem
+    return choose.optimal_metrics(plan.options, plan.library, budget, plan.tailored)
+
+
+def _joined(metrics_by_group: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0, object), *metrics_by_group])
+
+
+def _rule(plan: _Plan, budget: Any, *, cut: bool) -> pd.DataFrame:
+    metrics = [
+        choose.rule_metrics(rows, plan.library, budget, cut=cut) for _, rows in plan.options.groupby("group")
+    ]
+    return choose.as_assignment(plan.options, _joined(metrics))
+
+
+def _read_targets(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
+    """The run's targets that the user's list allows, each with the number of its tile."""
+    parts = [run.targets(columns=_TARGET_COLUMNS).assign(tile=0)] if not store.tiles else []
+    for number, tile in enumerate(store.tiles):
+        if not holds_tile(run.path, tile.name, run.record["tiles"]["keys"][tile.name]):
+            raise PlatofpError(
+                f"The files of {tile.name} in {run.path} are damaged. Repeat the run to mend them."
+            )
+        parts.append(
+            pd.read_parquet(result_paths(run.path, tile.name)["targets"], columns=_TARGET_COLUMNS).assign(
+                tile=number
+            )
+        )
+    targets = pd.concat(parts)
+    if settings.targets.list in (None, run.settings.targets.list):
+        return targets
+    assert settings.targets.list is not None
+    ids = read_target_list(settings.targets.list)
+    if len(missing := np.setdiff1d(ids, targets["source_id"])):
+        log.warning(
+            f"{len(missing):,} id(s) of targets.list are no targets of this run, such as {missing[0]}."
+        )
+    return targets[targets["source_id"].isin(ids)]
+
+
+def _weigh(
+    cluster: Cluster, label: str, targets: pd.DataFrame, store: Store, method: Method, **how: Any
+) -> pd.DataFrame:
+    tiles, places = store.tiles, targets.groupby("tile").indices
+    ids, groups = targets["source_id"].to_numpy(), targets["group"].to_numpy()
+    jobs = [(tiles[number], ids[rows], groups[rows]) for number, rows in places.items()]
+    options = np.zeros(len(targets), OPTIONS)
+    for rows, weighed in zip(
+        places.values(), cluster.map(label, _weigh_tile, jobs, method=method, **how), strict=True
+    ):
+        options[rows] = weighed
+    return pd.concat([targets, pd.DataFrame(options)], axis=1)
+
+
+def _weigh_tile(
+    job: tuple[StoredTile, np.ndarray, np.ndarray], method: Method, shapes: np.ndarray, search: bool
+) -> np.ndarray:
+    """OPTIONS for the given ids and groups, in their order."""
+    tile, ids, groups = job
+    stars = tile.read()
+    sightings = sight(stars, np.flatnonzero(np.isin(stars["source_id"], ids)), method)
+    seen = pd.MultiIndex.from_arrays([stars["source_id"][sightings.star], sightings.group])
+    places = pd.MultiIndex.from_arrays([ids, groups]).get_indexer(seen)
+    shared = (
+        method.population,
+        method.rules,
+        tabulate_odds(method.population),
+        shapes,
+        row_patterns(shapes),
+        search,
+    )
+    parts = [
+        weigh_options(scene, targets, *shared)
+        for scene, targets in scenes(stars, sightings.select(places >= 0), method)
+    ]
+    return np.concatenate(parts)[np.argsort(places[places >= 0])]
+
+
+def _own_draw_share(run: Run, rule: pd.DataFrame) -> float:
+    """What the rule catches of the very draw that it was chosen on, which nobody knows before observing."""
+    columns = ["target_id", "group", "efx", "sfx", "ncob", "ecob"]
+    fps = run.contaminants(columns=columns, filters=[("is_fp", "==", True)]).rename(
+        columns={"target_id": "source_id"}
+    )
+    fps = fps.merge(rule[["source_id", "group", "metric"]].assign(weight=strategies.star_weights(rule)))
+    caught = sum(fps["weight"][fps[metric] & (fps["metric"] == metric)].sum() for metric in columns[2:])
+    return caught / (fps["weight"].sum() or np.nan)
+
+
+def _describe(
+    solved: dict[tuple[str, float], pd.DataFrame], free: pd.DataFrame, chosen: str, settings: Settings
+) -> dict[str, Any]:
+    described = {
+        name: strategies.describe(solved[name, 1.0], settings.budget)
+        for name in strategies.STRATEGIES
+        if (name, 1.0) in solved
+    }
+    expected_fp, share = (
+        (strategies.star_weights(free) * free["expected_fp"]).sum(),
+        settings.assign.binary_share,
+    )
+    return {
+        "format_version": RUN_FORMAT,
+        "settings": settings.model_dump(
+            mode="json", include={"budget": True, "assign": True, "targets": {"list"}}
+        ),
+        "n_targets": free["source_id"].nunique(),
+        "n_rows": len(free),
+        "chosen": chosen,
+        "expected_fp": expected_fp,
+        "share_caught": described[chosen]["share_caught"],
+        "realistic": {"fp": share * expected_fp, "caught": share * described[chosen]["expected_caught"]},
+        "strategies": described,
+        "without_budget": {
+            name: strategies.share_caught(free, name) for name in ("efx", "sfx", "ncob", "ecob", "tfx")
+        },
+    }
+
+
+def _write(
+    folder: OutputFolder, solved: dict[tuple[str, float], pd.DataFrame], chosen: str, record: dict[str, Any]
+) -> None:
+    assignment = solved[chosen, 1.0]
+    curve = pd.DataFrame(
+        [
+            (name, scale, strategies.share_caught(rows))
+            for (name, scale), rows in solved.items()
+            if name != "rule"
+        ],
+        columns=["strategy", "budget_scale", "share_caught"],
+    )
+    record["curve"] = curve.to_dict("records")
+    # Staged apart from any run that is half-way, and moved into place together.
+    staged = OutputFolder(folder.path, "next-assignment")
+    with atomic(staged.staging / "assignment.parquet") as partial:
+        assignment.to_parquet(partial, index=False)
+    write_csv(staged.staging / "assignment.csv", assignment)
+    write_csv(staged.staging / "mask_library.csv", choose.library_table(assignment))
+    write_csv(staged.staging / "assignment_strategies.csv", strategies.strategy_table(record["strategies"]))
+    write_csv(staged.staging / "assignment_curve.csv", curve)
+    write_json(staged.staging / "assignment.json", plain(record))
+    staged.publish(outdated=("windows", "report.html", "figures"))

@@ -1,0 +1,45 @@
+"""report.html: one file that needs no network, and its figures as PNG and PDF."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from platofp_dask.analysis.results import SYNTHETIC_NOTICE, Run
+from platofp_dask.files import read_json, remove, write_text
+from platofp_dask.folders import OutputFolder
+from platofp_dask.progress import progress
+from platofp_dask.report import labels, style
+from platofp_dask.report.page_tables import provenance
+from platofp_dask.report.sections import findings, sections
+
+
+def write_report(run: Run, folder: OutputFolder) -> Path:
+    """Write the report into the run's claimed folder."""
+    staged, assignment = OutputFolder(folder.path, "next-report"), read_json(run.path / "assignment.json")
+    remove(staged.staging)
+    contents, images = sections(run, assignment), {}
+    with style.house_style(), progress("Drawing figures", len(contents)) as advance:
+        for section in contents:
+            png, pdf = (staged.staging / "figures" / f"{section.name}.{kind}" for kind in ("png", "pdf"))
+            style.save(section.draw(), [png, pdf], is_synthetic=run.summary["synthetic"])
+            images[section.name] = base64.b64encode(png.read_bytes()).decode()
+            advance(1)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    page = environment.get_template("page.html").render(
+        name=run.path.name,
+        summary=run.summary,
+        pointing=labels.pointing_line(run),
+        rows=labels.rows_line(run.record["store"]["rows"]),
+        notices=[SYNTHETIC_NOTICE] * run.summary["synthetic"] + run.summary["warnings"],
+        findings=findings(run, assignment),
+        sections=contents,
+        images=images,
+        provenance=provenance(run),
+    )
+    write_text(staged.staging / "report.html", page)
+    staged.publish()
+    return folder.path / "report.html"

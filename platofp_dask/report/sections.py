@@ -1,0 +1,216 @@
+"""What the report says, in order."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from platofp_dask.analysis.results import Run
+from platofp_dask.report import assignment_figures, sky_figures, window_figures
+from platofp_dask.report import page_tables as tables
+from platofp_dask.report import result_figures as figures
+from platofp_dask.report.labels import METRIC_NAMES, RANK_1_NOTICE, empty_notice, number, percent
+
+
+class Section(NamedTuple):
+    name: str  # of the figure's files, and the anchor
+    title: str
+    text: str
+    draw: Callable[[], Any]
+    tables: list[tables.TextTable]
+
+
+def findings(run: Run, assignment: dict[str, Any] | None) -> list[str]:
+    if notice := empty_notice(run):
+        return [notice]
+    summary, lines = run.summary, []
+    shares, of_all = summary["n_fp_fraction_by_cameras"]["24"], summary["share_of_all_fp"]["24"]
+    if shares[0] is not None:
+        lines.append(
+            f"If every neighbour were an eclipsing binary, {percent(shares[0], '.0f')} % of the on-board targets would "
+            f"have no false positive (FP) with 24 cameras, {percent(shares[1], '.0f')} % one, and "
+            f"{percent(sum(shares[2:]), '.0f')} % more."
+        )
+    efficiency = {
+        metric: summary["efficiency"]["24"][metric] for metric in ("sfx", "ecob", "ncob", "efx", "scob")
+    }
+    ranked = sorted(efficiency, key=lambda metric: -(efficiency[metric] or 0))
+    lines.append(
+        "The metrics' efficiencies: "
+        + ", ".join(
+            f"{METRIC_NAMES[name].lower()} ({name.upper()}) {percent(efficiency[name])} %" for name in ranked
+        )
+        + "."
+    )
+    lines.append(
+        f"{RANK_1_NOTICE} Of all FPs they catch {percent(of_all['sfx'])} % and {percent(of_all['scob'])} %."
+    )
+    lines.append(
+        "Allowing for the pixels that the nominal and extended masks share takes the extended flux from "
+        f"{percent(efficiency['efx'])} % to {percent(summary['efficiency']['24']['efx_diff'])} %."
+    )
+    if summary["earth_limit_p_mag"]:
+        lines.append(f"With 24 cameras, an Earth is detected down to P = {summary['earth_limit_p_mag']:.1f}.")
+    if assignment is None:
+        lines.append(
+            "To see how many FPs the on-board budgets allow to be caught, run 'platofp assign' on this folder."
+        )
+    elif assignment["share_caught"] is not None:
+        lines.insert(
+            0,
+            f"Within the on-board budgets, the best assignment catches {percent(assignment['share_caught'])} % of false "
+            f"positives in expectation. The paper's rule catches {percent(assignment['strategies']['rule_cut']['share_caught'])} %.",
+        )
+    return lines
+
+
+def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
+    """The sections that the run has data for."""
+    summary = run.summary
+
+    def section(name: str, title: str, draw: Any, made: list[Any], text: str) -> Section:
+        return Section(name, title, text, partial(draw, run), [make(run) for make in made])
+
+    chosen = [_assignment(assignment)] if assignment and assignment["share_caught"] is not None else []
+    if not empty_notice(run):
+        chosen += [
+            section(
+                "table_2_efficiency",
+                "Efficiency of the metrics",
+                figures.efficiency,
+                [tables.efficiency],
+                "The share of FPs that a metric unmasks, averaged over the magnitude bins with their target counts as "
+                f"weights. Errors are binomial. {RANK_1_NOTICE} The column 'Share of all FPs' puts all metrics on one footing.",
+            ),
+            section(
+                "figure_5_efficiency_by_magnitude",
+                "Efficiency against magnitude (Fig. 5)",
+                figures.efficiency_by_magnitude,
+                [tables.efficiency_by_bin],
+                "The blue region ends at this run's limit for an Earth. The purple one starts at P = 10.7, where the paper "
+                "expects on-board photometry to begin.",
+            ),
+            section(
+                "tables_3_4_overlap",
+                "Where the metrics complement each other",
+                figures.overlap,
+                [tables.overlap],
+                "The FPs that one metric catches and another misses. SFX and SCOB are compared on rank-1 FPs.",
+            ),
+            section(
+                "appendix_c_camera_loss",
+                "From 24 cameras to 6 (Appendix C)",
+                figures.camera_loss,
+                [tables.camera_loss],
+                "With 6 cameras every significance is halved. Alpha is the share of caught FPs that is lost, and beta the "
+                "share of all FPs. The efficiency falls where alpha exceeds beta. The paper gives no values.",
+            ),
+        ]
+    if summary["n_fp_fraction"][0] is not None:
+        chosen += [
+            section(
+                "figure_3_n_fp",
+                "False positives per target (Fig. 3)",
+                figures.n_fp,
+                [tables.n_fp],
+                "Every neighbour is given an eclipse, as in the paper. That is a worst case: about one star in a hundred has one.",
+            ),
+            section(
+                "tables_5_6_rule",
+                "The paper's assignment and the budgets",
+                figures.rule_and_scenario,
+                [tables.rule, tables.scenario, tables.limits],
+                "The rule picks each target's metric from the FPs of one random draw of eclipses. The scenario shares a "
+                "camera's targets out by the average efficiencies instead, and so asks for fewer centroids than the rule does.",
+            ),
+        ]
+    if summary["n_targets"]:
+        coverage = [tables.cameras] * (run.settings.field.view == "payload")
+        chosen += [
+            section(
+                "sky",
+                "The field",
+                sky_figures.sky_maps,
+                coverage,
+                "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing.",
+            ),
+            section(
+                "figure_1_masks",
+                "The three masks (Fig. 1)",
+                window_figures.example_masks,
+                [],
+                f"The window of target {summary['example_target']}. The nominal mask, dashed in the other panels, gives the "
+                "target the lowest noise. The extended mask adds a ring. The secondary mask is the best for the rank-1 contaminant.",
+            ),
+            section(
+                "figure_b1_aggregate_nsr",
+                "How the nominal mask is chosen (Fig. B.1)",
+                window_figures.aggregate_nsr,
+                [tables.aggregate_nsr],
+                "Pixels are added from the best to the worst, and the mask ends where the noise-to-signal ratio (NSR) is lowest.",
+            ),
+            section(
+                "figure_a1_planets",
+                "Real planets (Fig. A.1)",
+                figures.planets,
+                [tables.earth_limit, tables.planets],
+                "The significance of a transit of the target itself, at the geometric mean NSR of each 0.1 mag.",
+            ),
+        ]
+    if run.table("mask_sizes")["n_targets"].any():
+        chosen += [
+            section(
+                "figure_b2_mask_sizes",
+                "Mask sizes (Fig. B.2)",
+                figures.mask_sizes,
+                [tables.mask_sizes],
+                "Fainter targets have smaller masks, since the sky and the detector outweigh their wings.",
+            ),
+            section(
+                "figure_4_mask_shapes",
+                "Mask shapes (Fig. 4)",
+                figures.mask_shapes,
+                [tables.mask_shapes],
+                "The paper counts the shapes of its sample of 7,000 targets. The count keeps growing with the number of targets.",
+            ),
+            section(
+                "figure_6_centroid_noise",
+                "Centroid noise (Fig. 6)",
+                figures.centroid_noise,
+                [tables.centroid_noise],
+                "The noise of one hour on all of a target's cameras, as the root mean square over the direction of the shift.",
+            ),
+        ]
+    source = (
+        "the PSF library"
+        if run.settings.psf.file
+        else "the built-in model, which is fitted to two Zemax PSFs"
+    )
+    chosen.append(
+        section(
+            "figure_2_psfs",
+            "Point-spread functions (Fig. 2)",
+            window_figures.psfs,
+            [tables.psf_energy],
+            f"PSFs of {source}. The faint wings decide which neighbours become FPs.",
+        )
+    )
+    return chosen
+
+
+def _assignment(record: dict[str, Any]) -> Section:
+    realistic = record["realistic"]
+    text = (
+        f"All rows are for the same {record['n_targets']:,} targets and their {number(record['expected_fp'])} expected FPs. "
+        f"The paper's rule catches {percent(record['rule_on_its_own_draw'])} % of the FPs of the draw that it was chosen on, but "
+        "nobody knows that draw before observing, so the table averages over all eclipses. A tailored mask is any set of the "
+        "window's pixels that leaves a real planet no deeper than the nominal mask does. "
+        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect {realistic['fp']:,.1f} FPs, "
+        f"of which {realistic['caught']:,.1f} are caught."
+    )
+    return Section(
+        "assignment",
+        "The best use of the budgets",
+        text,
+        partial(assignment_figures.strategies, record),
+        [tables.strategies(record)],
+    )

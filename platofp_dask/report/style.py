@@ -1,0 +1,77 @@
+"""The look of all figures, and how they are saved. Colours are Okabe and Ito's colour-blind-safe set."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from platofp_dask.files import atomic
+
+BLACK, GREY, ORANGE, SKY, GREEN = "#000000", "#8a8a8a", "#E69F00", "#56B4E9", "#009E73"
+BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
+PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
+METRIC_COLOURS = {
+    "ncob": BLACK,
+    "ecob": BLUE,
+    "scob": VERMILION,
+    "sfx": VERMILION,
+    "efx": BLUE,
+    "efx_diff": GREEN,
+}
+MASKS = {"nom": ("Nominal", BLACK, "o"), "ext": ("Extended", BLUE, "^"), "sec": ("Secondary", VERMILION, "s")}
+P_LABEL = "Target magnitude P"
+_DPI = 130
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "lines.markersize": 4.5,
+    "lines.linewidth": 1.3,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # labels can hold the user's text
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def new_figure(
+    n_rows: int = 1, n_columns: int = 1, *, size_in: tuple[float, float] = (6.4, 3.8), **shared: Any
+) -> Any:
+    """A figure and its axes, apart from pyplot and its global state."""
+    figure = Figure(size_in, _DPI, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(n_rows, n_columns, **shared)
+
+
+def paper_style(colour: str = GREY, marker: str = "o") -> dict[str, Any]:
+    """The paper's values are always open symbols."""
+    return {
+        "linestyle": "none",
+        "marker": marker,
+        "markerfacecolor": "none",
+        "color": colour,
+        "markersize": 7,
+    }
+
+
+def save(figure: Figure, paths: list[Path], *, is_synthetic: bool) -> None:
+    if is_synthetic:
+        figure.suptitle("Synthetic stars", x=0.995, ha="right", fontsize=7, color="#555555")
+    # Laying out once, and not again for each format, halves the time.
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
+    for path in paths:
+        kind = path.suffix.removeprefix(".").lower()
+        options = {"png": {"pil_kwargs": {"compress_level": 3}}, "pdf": {"metadata": {"CreationDate": None}}}
+        with atomic(path) as partial:
+            figure.savefig(partial, format=kind, dpi=_DPI, **options.get(kind, {}))
