@@ -40,20 +40,15 @@ def write_parquet(
     path: Path, table: Any, *, compressed: tuple[str, ...] = (), indexed: tuple[str, ...] = ()
 ) -> Seal:
     """Write an Arrow table. Measured floats hardly shrink, so only the named columns are compressed."""
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
-    buffer = pa.allocate_buffer(table.nbytes * 5 // 4 + 2**16)
-    stream = pa.FixedSizeBufferWriter(buffer)
     compression = {name: "snappy" if name in compressed else "none" for name in table.column_names}
-    pq.write_table(
-        table, stream, use_dictionary=False, compression=compression, write_statistics=list(indexed)
-    )
-    content = memoryview(buffer)[: stream.tell()]
     with atomic(path) as partial:
-        partial.write_bytes(content)
+        pq.write_table(
+            table, partial, use_dictionary=False, compression=compression, write_statistics=list(indexed)
+        )
         status = partial.stat()
-    return Seal(size=status.st_size, mtime_ns=status.st_mtime_ns, sha256=hashlib.sha256(content).hexdigest())
+        return Seal(size=status.st_size, mtime_ns=status.st_mtime_ns, sha256=_sha256(partial))
 
 
 def is_intact(path: Path, seal: Seal) -> bool:
