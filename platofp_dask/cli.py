@@ -1,5 +1,6 @@
 """The command line: a thin layer over platofp_dask.api. Heavy imports wait until a command needs them."""
 
+import gc
 import logging
 import os
 import signal
@@ -243,6 +244,8 @@ class _Formatter(logging.Formatter):
 def main() -> None:
     # The kernel is serial and Dask fills the cores; a pool of BLAS threads would only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make a million long-lived objects, which the collector would otherwise scan again and again.
+    gc.set_threshold(200_000)
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log = logging.getLogger("platofp")
@@ -257,3 +260,5 @@ def main() -> None:
     except PlatofpError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # and once more at exit

@@ -44,9 +44,8 @@ def write_parquet(
 
     compression = {name: "snappy" if name in compressed else "none" for name in table.column_names}
     with atomic(path) as partial:
-        pq.write_table(
-            table, partial, use_dictionary=False, compression=compression, write_statistics=list(indexed)
-        )
+        options = {"use_dictionary": False, "compression": compression, "write_batch_size": 2**14}
+        pq.write_table(table, partial, write_statistics=list(indexed), **options)
         status = partial.stat()
         return Seal(size=status.st_size, mtime_ns=status.st_mtime_ns, sha256=_sha256(partial))
 

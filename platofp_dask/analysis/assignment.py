@@ -3,18 +3,20 @@
 `options` is a frame with a row for each target and camera group, and the columns of window.options.OPTIONS.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from platofp_dask.analysis.bins import is_onboard
-from platofp_dask.analysis.transport import NOTHING, best_choice
+from platofp_dask.analysis.transport import NOTHING
 from platofp_dask.config import BudgetSettings, Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.hashing import Purpose, lottery_number
 
 FLUX_METRICS = ("efx", "sfx", "tfx")  # in order of preference, where they catch the same
 SECOND_MASK = {"efx": "mask_ext", "sfx": "mask_sec", "tfx": "mask_tfx", "ecob": "mask_ext"}
-_LIMITS = {"flux": FLUX_METRICS, "nominal_centroids": ("ncob",), "extended_centroids": ("ecob",)}
+RESOURCES = {"flux": FLUX_METRICS, "nominal_centroids": ("ncob",), "extended_centroids": ("ecob",)}
 
 
 def choose_targets(targets: pd.DataFrame, settings: Settings) -> pd.DataFrame:
@@ -55,21 +57,34 @@ def _available(options: pd.DataFrame, metric: str, library: np.ndarray) -> np.nd
     return np.where(in_library, options[metric], -1.0)
 
 
-def optimal_metrics(
-    options: pd.DataFrame, library: np.ndarray, budget: BudgetSettings, tailored: bool
-) -> np.ndarray:
-    """For the targets of one camera group, the metrics that catch the most false positives."""
-    flux_metrics = np.array(FLUX_METRICS if tailored else FLUX_METRICS[:2], object)
+class Offers(NamedTuple):
+    """For the targets of one camera group: what each resource would catch, and the best use of a flux."""
+
+    values: np.ndarray  # [target, resource], with resources in the order of RESOURCES
+    flux_metric: np.ndarray
+
+
+def capacities(budget: BudgetSettings) -> list[int]:
+    return [getattr(budget, limit) for limit in RESOURCES]
+
+
+def make_offers(options: pd.DataFrame, library: np.ndarray, flux_metrics: tuple[str, ...]) -> Offers:
     flux = np.column_stack([_available(options, metric, library) for metric in flux_metrics])
-    values = np.column_stack(
-        [flux.max(axis=1), *(_available(options, name, library) for name in ("ncob", "ecob"))]
+    centroids = [_available(options, metric, library) for metric in ("ncob", "ecob")]
+    return Offers(
+        np.column_stack([flux.max(axis=1), *centroids]), np.array(flux_metrics, object)[flux.argmax(axis=1)]
     )
-    choice = best_choice(values, [getattr(budget, limit) for limit in _LIMITS])
-    n_spare = budget.flux - np.count_nonzero(choice == 0)
-    choice[_brightest(options, (choice == NOTHING) & (values[:, 0] >= 0), n_spare)] = 0
-    return np.select(
-        [choice == 0, choice == 1, choice == 2], [flux_metrics[flux.argmax(axis=1)], "ncob", "ecob"], "none"
-    )
+
+
+def chosen_metrics(
+    options: pd.DataFrame, offers: Offers, choice: np.ndarray, budget: BudgetSettings
+) -> np.ndarray:
+    """Name the metrics of an optimal choice of resources. Fluxes left over go to the brightest targets."""
+    has_flux = choice == 0
+    has_flux[
+        _brightest(options, (choice == NOTHING) & (offers.values[:, 0] >= 0), budget.flux - has_flux.sum())
+    ] = True
+    return np.select([has_flux, choice == 1, choice == 2], [offers.flux_metric, "ncob", "ecob"], "none")
 
 
 def rule_metrics(
@@ -82,7 +97,7 @@ def rule_metrics(
     """
     wanted, has_fp = options["paper_metric"].to_numpy(object), options["n_fp"].to_numpy() > 0
     metrics = np.full(len(options), "none", object)
-    for limit, names in _LIMITS.items():
+    for limit, names in RESOURCES.items():
         asks = np.any(
             [(wanted == name) & ((_available(options, name, library) >= 0) | (not cut)) for name in names],
             axis=0,

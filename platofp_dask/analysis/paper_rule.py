@@ -11,21 +11,22 @@ N_FP_CLASSES = ("0", "1", "2+")
 PAPER_METRICS = ("sfx", "efx", "ncob", "ecob")
 
 
-def count_per_target(verdict_bits: np.ndarray, verdict: str, n_listed: np.ndarray) -> np.ndarray:
-    """How many of each target's contaminants, which lie in runs of `n_listed`, have a verdict."""
-    running = np.r_[0, np.cumsum(verdict_bits & VERDICT_BIT[verdict] > 0)]
-    return np.diff(running[np.r_[0, np.cumsum(n_listed)]])
+def count_per_target(verdict_bits: np.ndarray, verdict: str, owner: np.ndarray, n_targets: int) -> np.ndarray:
+    """How many of each target's contaminants have a verdict. `owner` is each contaminant's target."""
+    return np.bincount(owner[verdict_bits & VERDICT_BIT[verdict] > 0], minlength=n_targets)
 
 
-def choose_metric(verdict_bits: np.ndarray, n_listed: np.ndarray) -> np.ndarray:
+def choose_metric(verdict_bits: np.ndarray, owner: np.ndarray, n_targets: int) -> np.ndarray:
     """Each target's metric under Table 5, as a place in ASSIGNED_METRICS.
 
     No FP: the extended flux. One: the secondary flux if it catches it, else the nominal centroid. More:
     whichever of extended flux, nominal centroid and extended centroid catches most, the earlier in a tie.
     """
-    n_fp, n_sfx = (count_per_target(verdict_bits, name, n_listed) for name in ("is_fp", "sfx"))
+    n_fp, n_sfx = (count_per_target(verdict_bits, name, owner, n_targets) for name in ("is_fp", "sfx"))
     contenders = ("efx", "ncob", "ecob")
-    winner = np.argmax([count_per_target(verdict_bits, name, n_listed) for name in contenders], axis=0)
+    winner = np.argmax(
+        [count_per_target(verdict_bits, name, owner, n_targets) for name in contenders], axis=0
+    )
     for_several = np.array([METRIC_CODE[name] for name in contenders])[winner]
     for_one = np.where(n_sfx > 0, METRIC_CODE["sfx"], METRIC_CODE["ncob"])
     return np.select([n_fp == 0, n_fp == 1], [METRIC_CODE["efx"], for_one], for_several)

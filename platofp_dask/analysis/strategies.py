@@ -8,8 +8,7 @@ import pandas as pd
 from platofp_dask.analysis.paper_rule import ASSIGNED_METRICS, demands
 from platofp_dask.config import BudgetSettings
 
-STRATEGIES = ("rule", "rule_cut", "optimum", "tailored")
-CURVE_SCALES = (0.25, 0.5, 0.75, 1.25)
+CURVE_SCALES = (0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
 
 
 def scaled(budget: BudgetSettings, scale: float) -> BudgetSettings:
@@ -17,15 +16,14 @@ def scaled(budget: BudgetSettings, scale: float) -> BudgetSettings:
     return budget.model_copy(update={name: round(scale * getattr(budget, name)) for name in names})
 
 
-def star_weights(rows: pd.DataFrame) -> np.ndarray:
-    """Each star counts once, shared evenly among its rows."""
-    _, star, n_rows = np.unique(rows["source_id"], return_inverse=True, return_counts=True)
-    return 1 / n_rows[star]
+def expected_fp(rows: pd.DataFrame) -> float:
+    """The false positives to expect if every neighbour eclipses. Each star counts once, as its rows' mean."""
+    return float(rows.groupby("source_id")["expected_fp"].mean().sum())
 
 
 def share_caught(rows: pd.DataFrame, column: str = "expected_caught") -> float:
-    weights = star_weights(rows)
-    return float((weights * rows[column]).sum() / ((weights * rows["expected_fp"]).sum() or np.nan))
+    """The share over all windows, which is what each camera's budget is spent to raise."""
+    return float(rows[column].sum() / (rows["expected_fp"].sum() or np.nan))
 
 
 def describe(assignment: pd.DataFrame, budget: BudgetSettings) -> dict[str, Any]:
@@ -40,7 +38,6 @@ def describe(assignment: pd.DataFrame, budget: BudgetSettings) -> dict[str, Any]
     return {
         "share_caught": share_caught(assignment),
         "share_caught_diff": share_caught(assignment, "expected_caught_diff"),
-        "expected_caught": (star_weights(assignment) * assignment["expected_caught"]).sum(),
         "metrics": {metric: int(counts.get(metric, 0)) for metric in ASSIGNED_METRICS},
         "used": used,
         "fits": all(count <= getattr(budget, limit) for limit, count in used.items()),

@@ -173,7 +173,7 @@ def _tally_verdicts(
     # From here on only the FPs matter, and they are few.
     onboard_weight = weight * is_onboard(targets["p_mag"], settings.targets)
     n_fp = np.bincount(owner, minlength=len(weight))
-    metric, n_fp_class = choose_metric(bits[fps], n_fp), np.minimum(n_fp, 2)
+    metric, n_fp_class = choose_metric(bits[fps], owner, len(weight)), np.minimum(n_fp, 2)
     bit_of_metric = np.array([VERDICT_BIT.get(name, 0) for name in ASSIGNED_METRICS])
     n_caught = np.bincount(owner, bits[fps] & bit_of_metric[metric[owner]] > 0, len(weight))
     rows.add_dense(Counter.N_FP, case, onboard_weight, 0, n_fp)

@@ -1,7 +1,6 @@
 """`platofp assign`: weigh every window's options on the cluster, then share out the budgets."""
 
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ from platofp_dask.analysis import assignment as choose
 from platofp_dask.analysis import strategies
 from platofp_dask.analysis.results import RUN_FORMAT, Run, write_csv
 from platofp_dask.analysis.summary import plain
+from platofp_dask.analysis.transport import best_choice, best_total
 from platofp_dask.catalog.store import Store, StoredTile
 from platofp_dask.catalog.target_list import read_target_list
-from platofp_dask.config import Settings
+from platofp_dask.config import BudgetSettings, Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.files import atomic, write_json
 from platofp_dask.folders import OutputFolder
@@ -37,64 +37,72 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     cluster.client(store.path / "store.json", method.psfs.folder)
 
     free = _weigh(cluster, "Searching masks", targets, store, method, shapes=_NO_SHAPES, search=is_tailored)
-    plans = {
-        "optimum": _Plan(free, choose.choose_library(free, ("efx", "sfx", "ecob"), budget.mask_shapes), False)
-    }
+    paper_library = choose.choose_library(free, ("efx", "sfx", "ecob"), budget.mask_shapes)
+    plans = {"optimum": (free, paper_library, ("efx", "sfx"))}
     if is_tailored:
         # Each search stops at a local optimum, so a shape learnt on another window often does better.
         library = choose.choose_library(free, ("tfx", "ecob"), budget.mask_shapes)
         options = _weigh(cluster, "Trying the library", targets, store, method, shapes=library, search=False)
-        plans["tailored"] = _Plan(options, library, True)
+        plans["tailored"] = (options, library, choose.FLUX_METRICS)
 
-    cases = [(name, scale) for name in plans for scale in sorted((1.0, *strategies.CURVE_SCALES))]
-    problems = [
-        (plans[name].for_group(group), strategies.scaled(budget, scale))
-        for name, scale in cases
-        for group in free["group"].unique()
-    ]
-    answers = iter(cluster.map("Sharing the budgets", _solve, problems))
-    solved = {
-        case: choose.as_assignment(
-            plans[case[0]].options, _joined([next(answers) for _ in free["group"].unique()])
-        )
-        for case in cases
+    assignments = {
+        name: _rule(free, paper_library, budget, cut=name == "rule_cut") for name in ("rule", "rule_cut")
     }
-    for scale in sorted((1.0, *strategies.CURVE_SCALES)):
-        solved["rule_cut", scale] = _rule(plans["optimum"], strategies.scaled(budget, scale), cut=True)
-    solved["rule", 1.0] = _rule(plans["optimum"], budget, cut=False)
+    curve = [
+        (
+            "rule_cut",
+            scale,
+            strategies.share_caught(_rule(free, paper_library, strategies.scaled(budget, scale), cut=True)),
+        )
+        for scale in strategies.CURVE_SCALES
+    ]
+    offers = {
+        (name, group): choose.make_offers(rows, *plan)
+        for name, (options, *plan) in plans.items()
+        for group, rows in options.groupby("group")
+    }
+    values = [offer.values for offer in offers.values()]
+    answers = dict(
+        zip(offers, cluster.map("Sharing the budgets", _solve, values, budget=budget), strict=True)
+    )
+    for name, (options, *_) in plans.items():
+        groups = list(options.groupby("group"))
+        metrics = [
+            choose.chosen_metrics(rows, offers[name, group], answers[name, group][0], budget)
+            for group, rows in groups
+        ]
+        assignments[name] = choose.as_assignment(options, _joined(metrics))
+        totals = sum((answers[name, group][1] for group, _ in groups), np.zeros(len(strategies.CURVE_SCALES)))
+        shares = totals / (options["expected_fp"].sum() or np.nan)
+        curve += [(name, *point) for point in zip(strategies.CURVE_SCALES, shares, strict=True)]
 
     chosen = "tailored" if is_tailored else "optimum"
-    record = _describe(solved, free, chosen, settings)
-    record["rule_on_its_own_draw"] = _own_draw_share(run, solved["rule", 1.0])
+    record = _describe(assignments, plans[chosen][0], chosen, settings)
+    record["rule_on_its_own_draw"] = _own_draw_share(run, assignments["rule"])
+    record["curve"] = [
+        dict(zip(("strategy", "budget_scale", "share_caught"), point, strict=True)) for point in curve
+    ]
     record["seconds"] = round(time.perf_counter() - start_s, 2)
-    _write(folder, solved, chosen, record)
+    _write(folder, assignments[chosen], record)
     return plain(record)
 
 
-@dataclass(frozen=True)
-class _Plan:
-    options: pd.DataFrame
-    library: np.ndarray
-    tailored: bool
-
-    def for_group(self, group: int) -> "_Plan":
-        return _Plan(self.options[self.options["group"] == group], self.library, self.tailored)
-
-
-def _solve(problem: tuple[_Plan, Any]) -> np.ndarray:
-    plan, budget = problem
-    return choose.optimal_metrics(plan.options, plan.library, budget, plan.tailored)
+def _solve(values: np.ndarray, budget: BudgetSettings) -> tuple[np.ndarray, np.ndarray]:
+    """One camera's optimal choice, and its optimal catch at each scale of the budget."""
+    totals = [
+        best_total(values, choose.capacities(strategies.scaled(budget, scale)))
+        for scale in strategies.CURVE_SCALES
+    ]
+    return best_choice(values, choose.capacities(budget)), np.array(totals)
 
 
 def _joined(metrics_by_group: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, object), *metrics_by_group])
 
 
-def _rule(plan: _Plan, budget: Any, *, cut: bool) -> pd.DataFrame:
-    metrics = [
-        choose.rule_metrics(rows, plan.library, budget, cut=cut) for _, rows in plan.options.groupby("group")
-    ]
-    return choose.as_assignment(plan.options, _joined(metrics))
+def _rule(options: pd.DataFrame, library: np.ndarray, budget: BudgetSettings, *, cut: bool) -> pd.DataFrame:
+    metrics = [choose.rule_metrics(rows, library, budget, cut=cut) for _, rows in options.groupby("group")]
+    return choose.as_assignment(options, _joined(metrics))
 
 
 def _read_targets(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
@@ -166,54 +174,37 @@ def _own_draw_share(run: Run, rule: pd.DataFrame) -> float:
     fps = run.contaminants(columns=columns, filters=[("is_fp", "==", True)]).rename(
         columns={"target_id": "source_id"}
     )
-    fps = fps.merge(rule[["source_id", "group", "metric"]].assign(weight=strategies.star_weights(rule)))
-    caught = sum(fps["weight"][fps[metric] & (fps["metric"] == metric)].sum() for metric in columns[2:])
-    return caught / (fps["weight"].sum() or np.nan)
+    fps = fps.merge(rule[["source_id", "group", "metric"]])
+    return sum((fps[metric] & (fps["metric"] == metric)).sum() for metric in columns[2:]) / (
+        len(fps) or np.nan
+    )
 
 
 def _describe(
-    solved: dict[tuple[str, float], pd.DataFrame], free: pd.DataFrame, chosen: str, settings: Settings
+    assignments: dict[str, pd.DataFrame], options: pd.DataFrame, chosen: str, settings: Settings
 ) -> dict[str, Any]:
-    described = {
-        name: strategies.describe(solved[name, 1.0], settings.budget)
-        for name in strategies.STRATEGIES
-        if (name, 1.0) in solved
-    }
-    expected_fp, share = (
-        (strategies.star_weights(free) * free["expected_fp"]).sum(),
-        settings.assign.binary_share,
-    )
+    described = {name: strategies.describe(rows, settings.budget) for name, rows in assignments.items()}
+    expected_fp, share_caught = strategies.expected_fp(options), described[chosen]["share_caught"]
+    realistic_fp = settings.assign.binary_share * expected_fp
     return {
         "format_version": RUN_FORMAT,
         "settings": settings.model_dump(
             mode="json", include={"budget": True, "assign": True, "targets": {"list"}}
         ),
-        "n_targets": free["source_id"].nunique(),
-        "n_rows": len(free),
+        "n_targets": options["source_id"].nunique(),
+        "n_rows": len(options),
         "chosen": chosen,
         "expected_fp": expected_fp,
-        "share_caught": described[chosen]["share_caught"],
-        "realistic": {"fp": share * expected_fp, "caught": share * described[chosen]["expected_caught"]},
+        "share_caught": share_caught,
+        "realistic": {"fp": realistic_fp, "caught": realistic_fp * share_caught},
         "strategies": described,
         "without_budget": {
-            name: strategies.share_caught(free, name) for name in ("efx", "sfx", "ncob", "ecob", "tfx")
+            name: strategies.share_caught(options, name) for name in ("efx", "sfx", "ncob", "ecob", "tfx")
         },
     }
 
 
-def _write(
-    folder: OutputFolder, solved: dict[tuple[str, float], pd.DataFrame], chosen: str, record: dict[str, Any]
-) -> None:
-    assignment = solved[chosen, 1.0]
-    curve = pd.DataFrame(
-        [
-            (name, scale, strategies.share_caught(rows))
-            for (name, scale), rows in solved.items()
-            if name != "rule"
-        ],
-        columns=["strategy", "budget_scale", "share_caught"],
-    )
-    record["curve"] = curve.to_dict("records")
+def _write(folder: OutputFolder, assignment: pd.DataFrame, record: dict[str, Any]) -> None:
     # Staged apart from any run that is half-way, and moved into place together.
     staged = OutputFolder(folder.path, "next-assignment")
     with atomic(staged.staging / "assignment.parquet") as partial:
@@ -221,6 +212,6 @@ def _write(
     write_csv(staged.staging / "assignment.csv", assignment)
     write_csv(staged.staging / "mask_library.csv", choose.library_table(assignment))
     write_csv(staged.staging / "assignment_strategies.csv", strategies.strategy_table(record["strategies"]))
-    write_csv(staged.staging / "assignment_curve.csv", curve)
+    write_csv(staged.staging / "assignment_curve.csv", pd.DataFrame(record["curve"]))
     write_json(staged.staging / "assignment.json", plain(record))
     staged.publish(outdated=("windows", "report.html", "figures"))

@@ -18,7 +18,7 @@ from platofp_dask.pipeline.plan import Plan
 from platofp_dask.pipeline.receipts import adopt_tile, result_paths
 from platofp_dask.pipeline.scenes import Method
 from platofp_dask.pipeline.selection import Census, take_census
-from platofp_dask.pipeline.tiles import STAR_FRAME, TileJob, process_partition
+from platofp_dask.pipeline.tiles import STAR_FRAME, TileJob, load_kernel, process_partition
 from platofp_dask.progress import log, timed
 
 
@@ -27,6 +27,8 @@ def compute(plan: Plan, cluster: Cluster) -> tuple[dict[str, Any], dict[str, str
     settings, store, staging, scratch = plan.settings, plan.store, plan.folder.staging, plan.folder.scratch
     with timed(plan.timings_s, "models"):
         method = Method(settings, prepare_library(settings, scratch), load_population(settings.eclipses))
+    with timed(plan.timings_s, "kernel"):
+        load_kernel(method)
     staging.mkdir(parents=True, exist_ok=True)
     with timed(plan.timings_s, "cluster"):
         cluster.client(store.path / "store.json", staging, method.psfs.folder)

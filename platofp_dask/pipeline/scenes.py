@@ -85,6 +85,8 @@ def scenes(stars: Stars, sightings: Sightings, method: Method) -> Iterator[tuple
     """The kernel's inputs for each run of sightings that share a group, CCD and PSF, in their order."""
     if not len(sightings.star):
         return
+    # Numba compiles anew for read-only arrays, which is what pandas hands out. So all are made read-only.
+    stars = {name: np.lib.stride_tricks.as_strided(column, writeable=False) for name, column in stars.items()}
     settings, camera = method.settings, method.settings.camera
     radius_px, variance_e2 = settings.window.radius_px, empty_pixel_variance_e2(settings.noise, camera)
     vectors, axes, psf_index = (

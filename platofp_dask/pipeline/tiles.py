@@ -17,6 +17,7 @@ from platofp_dask.catalog.stars import Stars
 from platofp_dask.catalog.store import StoredTile
 from platofp_dask.errors import PlatofpError
 from platofp_dask.files import write_json, write_parquet
+from platofp_dask.instrument.pointing import field_cones, offset_position_deg
 from platofp_dask.pipeline.receipts import receipt_path, result_paths
 from platofp_dask.pipeline.scenes import Method, Sightings, scenes, sight
 from platofp_dask.pipeline.selection import Selection
@@ -95,6 +96,18 @@ def measure(stars: Stars, sightings: Sightings, method: Method) -> tuple[Columns
     )
 
 
+def load_kernel(method: Method) -> None:
+    """Compile the kernel, or load it from the cache, by running it on one star.
+
+    Done on the driver first, this spares each worker the compilation.
+    """
+    ra_deg, dec_deg, _ = field_cones(method.settings)[0]
+    # A little off the axis, where the CCDs leave a gap.
+    ra_deg, dec_deg = offset_position_deg(*np.array([[ra_deg], [dec_deg], [7e3], [1e4]]))
+    stars = {"source_id": np.zeros(1, np.int64), "ra": ra_deg, "dec": dec_deg, "p_mag": np.full(1, 11.0)}
+    measure(stars, sight(stars, np.arange(1), method), method)
+
+
 def no_measurements() -> tuple[np.ndarray, ...]:
     bits = np.empty((0, len(CAMERA_CASES)), np.uint8)
     return np.empty(0, WINDOW), np.empty(0, CONTAMINANT), np.empty(0, np.int64), bits
@@ -111,7 +124,7 @@ def as_tables(
 ) -> tuple[Columns, Columns, np.ndarray]:
     """The one place that names and orders the output columns."""
     windows, rows, star, bits = measured
-    n_listed, own_bits = windows["n_listed"], bits[:, 0]
+    n_listed, own_bits = windows["n_listed"], bits[:, 0].copy()
     owner = np.repeat(np.arange(len(windows)), n_listed)
     target_id = stars["source_id"][sightings.star]
     targets = {
@@ -123,12 +136,12 @@ def as_tables(
         "y_px": sightings.y_px,
         "field_angle_deg": sightings.field_angle_deg,
         **{name: windows[name] for name in WINDOW.names or ()},
-        "n_fp": count_per_target(own_bits, "is_fp", n_listed),
+        "n_fp": count_per_target(own_bits, "is_fp", owner, len(windows)),
         "ra": stars["ra"][sightings.star],
         "dec": stars["dec"][sightings.star],
         "expected_fp": np.bincount(owner, rows["fp_probability"], len(windows)).astype(np.float64),
         "ccd": sightings.ccd,
-        "paper_metric": np.array(ASSIGNED_METRICS)[choose_metric(own_bits, n_listed)],
+        "paper_metric": np.array(ASSIGNED_METRICS)[choose_metric(own_bits, owner, len(windows))],
     }
     contaminants = {
         "target_id": target_id[owner],

@@ -8,8 +8,9 @@ import jinja2
 from platofp_dask.analysis.results import SYNTHETIC_NOTICE, Run
 from platofp_dask.files import read_json, remove, write_text
 from platofp_dask.folders import OutputFolder
-from platofp_dask.progress import progress
-from platofp_dask.report import labels, style
+from platofp_dask.progress import log
+from platofp_dask.report import labels
+from platofp_dask.report.drawing import draw_figures
 from platofp_dask.report.page_tables import provenance
 from platofp_dask.report.sections import findings, sections
 
@@ -18,13 +19,13 @@ def write_report(run: Run, folder: OutputFolder) -> Path:
     """Write the report into the run's claimed folder."""
     staged, assignment = OutputFolder(folder.path, "next-report"), read_json(run.path / "assignment.json")
     remove(staged.staging)
-    contents, images = sections(run, assignment), {}
-    with style.house_style(), progress("Drawing figures", len(contents)) as advance:
-        for section in contents:
-            png, pdf = (staged.staging / "figures" / f"{section.name}.{kind}" for kind in ("png", "pdf"))
-            style.save(section.draw(), [png, pdf], is_synthetic=run.summary["synthetic"])
-            images[section.name] = base64.b64encode(png.read_bytes()).decode()
-            advance(1)
+    contents, figures = sections(run, assignment), staged.staging / "figures"
+    log.info("Drawing %d figures", len(contents))
+    draw_figures(run, contents, figures)
+    images = {
+        section.name: base64.b64encode((figures / f"{section.name}.png").read_bytes()).decode()
+        for section in contents
+    }
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
 
 from platofp_dask.analysis.results import Run
 from platofp_dask.report import style
@@ -70,7 +71,7 @@ def mask_shapes(run: Run) -> Figure:
         )
         axes.set(xlabel=P_LABEL, title=title, yscale="log")
     panels[0].set_ylabel("Distinct shapes up to this magnitude")
-    panels[0].yaxis.set(major_formatter="{x:,.0f}", minor_formatter="")
+    panels[0].yaxis.set(major_formatter="{x:,.0f}", minor_locator=NullLocator())
     figure.legend(
         handles=[*panels[0].get_legend_handles_labels()[0], Line2D([], [], **_PAPER_HANDLE)],
         loc="outside lower center",
@@ -252,7 +253,7 @@ def planets(run: Run) -> Figure:
     axes.set(
         xlabel=P_LABEL, ylabel=f"Significance of {run.settings.eclipses.n_transits} transits", yscale="log"
     )
-    axes.yaxis.set(major_formatter="{x:,.0f}", minor_formatter="")
+    axes.yaxis.set(major_formatter="{x:,.0f}", minor_locator=NullLocator())
     figure.legend(loc="outside lower center", ncols=3)
     return figure
 

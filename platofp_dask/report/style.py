@@ -27,13 +27,14 @@ P_LABEL = "Target magnitude P"
 _DPI = 130
 _STYLE = {
     "font.size": 9,
+    "font.family": "DejaVu Sans",
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # spares the search for a free place
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
     "lines.markersize": 4.5,
     "lines.linewidth": 1.3,
-    "pdf.fonttype": 42,
     "text.parse_math": False,  # labels can hold the user's text
 }
 

@@ -95,6 +95,8 @@ def masks_figure(views: dict[int, WindowView], assigned: dict[int, tuple[str, in
             panels.append((_grid(mask), f"Assigned {metric.upper()}", style.PURPLE))
         for panel, contents in zip(row, panels, strict=True):
             image = _draw_window(panel, view, *contents)
+            if panel is not row[0]:
+                panel.set_yticks(())
         row[0].set_ylabel(f"Group {group}: row (px)" if group else "Row (px)")
         figure.colorbar(image, ax=row, label="log10 electrons per exposure", shrink=0.8)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, reverse=True)
@@ -160,7 +162,7 @@ def psfs(run: Run) -> Figure:
                 vmin=-5,
                 vmax=0,
             )
-            panel.set(xticks=np.linspace(*extent[:2], 3), yticks=np.linspace(*extent[:2], 3))
+            panel.set(xticks=extent[:2], yticks=extent[:2] if panel is row[0] else ())
         row[0].set_ylabel(name)
     for panel, angle_deg in zip(axes[0], angles_deg, strict=True):
         panel.set_title(f"{angle_deg:g} deg off axis")

@@ -134,8 +134,9 @@ def weigh_options(
 
         if search:
             row.mask_tfx = _search(window, masks, suspects, odds, rules)
-        elif len(shapes) and (best := best_of_library(patterns, suspects, odds, rules)) >= 0:
-            row.mask_tfx = shapes[best]
+        else:
+            best = best_of_library(patterns, suspects, odds, rules)
+            row.mask_tfx = shapes[best] if best >= 0 else 0
         if row.mask_tfx:
             row.tfx, row.tfx_diff = _flux_catches(
                 window, masks, aperture(window, row.mask_tfx), suspects, population, rules

@@ -12,6 +12,7 @@ from platofp_dask.window.neighbours import MAX_NEIGHBOURS, StarGrid, stars_withi
 SIDE_PX = 6
 N_PIXELS = SIDE_PX * SIDE_PX
 _PATCH = SPAN_PX * SPAN_PX
+_NEEDED = 56  # six rows of a patch, rounded up to whole SIMD vectors
 
 
 class CrowdedWindowError(ValueError):
@@ -48,39 +49,55 @@ def window_corner(position_px: float) -> int:
 
 
 @vectorised
-def _cubic_weights(phase: float, n_steps: int) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four table entries around a phase, and their Lagrange weights."""
+def _cubic_weights(phase: float, n_steps: int, scale: float) -> tuple[int, tuple[np.float32, ...]]:
+    """The first of four table entries around a phase, and their Lagrange weights times `scale`."""
     first = min(max(int(phase * n_steps) - 1, 0), n_steps - 3)
     t = phase * n_steps - first
     a, b, c = t - 1, t - 2, t - 3
-    return first, (a * b * c * (-1 / 6), t * b * c * 0.5, t * a * c * -0.5, t * a * b * (1 / 6))
+    outer, inner = scale * a * b * (1 / 6), scale * t * c * 0.5
+    return first, (
+        np.float32(-outer * c),
+        np.float32(inner * b),
+        np.float32(-inner * a),
+        np.float32(outer * t),
+    )
 
 
 @vectorised
 def render(psf: PsfTable, x_px: np.ndarray, y_px: np.ndarray, flux_e: np.ndarray) -> np.ndarray:
-    """Images [star, pixel] of stars at positions counted from the window's corner."""
-    n_phases = len(psf.values)
-    table = psf.values.reshape(n_phases * n_phases, _PATCH)
-    images_e = np.zeros((len(x_px), N_PIXELS), np.float32)
-    patch = np.empty(_PATCH, np.float32)
+    """Images [star, pixel] of stars whose PSFs overlap the window. Positions count from its corner.
+
+    Indices are unsigned, which spares Numba the test for negative ones and lets the loop use SIMD.
+    """
+    n_phases, table = len(psf.values), psf.values.reshape(-1)
+    step_x, step_y = np.uint64(_PATCH), np.uint64(n_phases * _PATCH)
+    images_e = np.empty((len(x_px), N_PIXELS), np.float32)
+    # The 9 x 9 patch lies between zeros, which window rows beyond the PSF read.
+    padded = np.zeros(3 * _PATCH, np.float32)
     for star in range(len(x_px)):
         left_px, bottom_px = x_px[star] - psf.star_x_px, y_px[star] - psf.star_y_px
         left, bottom = math.floor(left_px), math.floor(bottom_px)
-        first_x, weights_x = _cubic_weights(left_px - left, n_phases - 1)
-        first_y, weights_y = _cubic_weights(bottom_px - bottom, n_phases - 1)
-        for n in range(_PATCH):
-            patch[n] = 0
-        for step in range(4):
-            entry, scale = np.uint64((first_y + step) * n_phases + first_x), weights_y[step] * flux_e[star]
-            w0, w1 = np.float32(scale * weights_x[0]), np.float32(scale * weights_x[1])
-            w2, w3 = np.float32(scale * weights_x[2]), np.float32(scale * weights_x[3])
-            e1, e2, e3 = entry + np.uint64(1), entry + np.uint64(2), entry + np.uint64(3)
-            for n in range(_PATCH):
-                patch[n] += w0 * table[entry, n] + w1 * table[e1, n] + w2 * table[e2, n] + w3 * table[e3, n]
-        for row in range(max(bottom, 0), min(bottom + SPAN_PX, SIDE_PX)):
-            for column in range(max(left, 0), min(left + SPAN_PX, SIDE_PX)):
-                value = patch[np.uint64((row - bottom) * SPAN_PX + column - left)]
-                images_e[star, np.uint64(row * SIDE_PX + column)] = max(value, np.float32(0))
+        first_x, (x0, x1, x2, x3) = _cubic_weights(left_px - left, n_phases - 1, 1.0)
+        first_y, weights_y = _cubic_weights(bottom_px - bottom, n_phases - 1, flux_e[star])
+        skipped = min(max(-bottom, 0) * SPAN_PX, _PATCH - _NEEDED)
+        source, destination = (
+            np.uint64((first_y * n_phases + first_x) * _PATCH + skipped),
+            np.uint64(_PATCH + skipped),
+        )
+        for n in range(np.uint64(_NEEDED)):
+            value = np.float32(0)
+            for step in range(4):
+                at = source + np.uint64(step) * step_y + n
+                across = x0 * table[at] + x1 * table[at + step_x] + x2 * table[at + step_x + step_x]
+                value += weights_y[step] * (across + x3 * table[at + step_x + step_x + step_x])
+            padded[destination + n] = max(value, np.float32(0))
+        corner = _PATCH - bottom * SPAN_PX - left
+        for column in range(SIDE_PX):
+            is_lit = np.float32((column >= left) & (column < left + SPAN_PX))
+            for row in range(SIDE_PX):
+                images_e[star, row * SIDE_PX + column] = (
+                    is_lit * padded[np.uint64(corner + row * SPAN_PX + column)]
+                )
     return images_e
 
 

@@ -82,7 +82,8 @@ def climb(mask: int, suspects: Suspects, odds: Odds, rules: Rules) -> tuple[int,
             sign = 1 - 2 * ((mask >> n) & 1)
             for column in range(len(sums)):
                 trial[column] = sums[column] + sign * pixels[n, column]
-            if mask != 1 << n and (trial_score := _score(trial, suspects, odds, rules)) > score:
+            trial_score = _score(trial, suspects, odds, rules)
+            if trial_score > score and mask != 1 << n:
                 score, best_pixel = trial_score, n
         if best_pixel < 0:
             return mask, score
