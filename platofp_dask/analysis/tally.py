@@ -200,8 +200,8 @@ def _tally_masks(
         rows.add(Counter.SHAPE, part, weight[binned], bins=bins[binned], key=mask)
         rows.add(Counter.SAMPLE, part, mask, bins=bins[binned], key=ticket[binned])
 
-    # The example has an FP and a secondary mask of its own if it can, and is near the paper's magnitude.
-    lacks = 2 * (targets["n_fp"] == 0) + (targets["mask_sec"] & targets["mask_nom"] != 0)
+    # If it can, the example has an FP that a separate secondary mask catches, and the paper's magnitude.
+    lacks = 2 * (targets["paper_metric"] != "sfx") + (targets["mask_sec"] & targets["mask_nom"] != 0)
     distance = (100 * lacks + np.abs(targets["p_mag"] - EXAMPLE_P_MAG)) * 1000
     key = distance.astype(np.int64) << 40 | ticket & (2**40 - 1)
     rows.add(Counter.EXAMPLE, 0, targets["source_id"][[key.argmin()]], key=int(key.min()))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from platofp_dask.analysis.results import Run
 from platofp_dask.report import style
@@ -71,6 +71,7 @@ def mask_shapes(run: Run) -> Figure:
         )
         axes.set(xlabel=P_LABEL, title=title, yscale="log")
     panels[0].set_ylabel("Distinct shapes up to this magnitude")
+    panels[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panels[0].yaxis.set(major_formatter="{x:,.0f}", minor_locator=NullLocator())
     figure.legend(
         handles=[*panels[0].get_legend_handles_labels()[0], Line2D([], [], **_PAPER_HANDLE)],

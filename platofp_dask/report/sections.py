@@ -131,7 +131,8 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
                 "The field",
                 sky_figures.sky_maps,
                 coverage,
-                "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing.",
+                "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing. Pixels on the "
+                "catalogue's rim are only partly filled; a large map leaves their density out.",
             ),
             section(
                 "figure_1_masks",

@@ -31,6 +31,11 @@ def sky_maps(run: Run) -> Figure:
     angle = np.hypot(x, y)[..., None]
     rays = centre * np.cos(angle) + (x[..., None] * east + y[..., None] * north) * np.sinc(angle / np.pi)
     pixels = hpgeom.angle_to_pixel(nside, *sky_position_deg(rays.reshape(-1, 3)))
+    # A pixel on the catalogue's rim is only partly filled, so its density would mislead.
+    around = hpgeom.neighbors(nside, table["pixel"].to_numpy())
+    is_inner = (np.isin(around, table["pixel"]) | (around < 0)).all(axis=1)
+    if is_inner.mean() > 0.5:
+        table.loc[~is_inner, "stars_per_deg2"] = np.nan
     raster = table.set_index("pixel").reindex(pixels)
 
     maps = {

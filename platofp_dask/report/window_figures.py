@@ -13,7 +13,7 @@ from platofp_dask.report import style
 from platofp_dask.report.labels import paper
 
 _SIDE = 6
-_STAR_REACH_PX = 1.5
+_PADDING_PX = 0.9
 
 
 def _grid(values: Any) -> np.ndarray:
@@ -38,7 +38,10 @@ def _draw_window(axes: Any, view: WindowView, mask: np.ndarray, name: str, colou
     _outline(axes, mask, color=colour, linewidth=3)
     if name != "Nominal":
         _outline(axes, _grid(view.pixels["nom"]), color=style.GREEN, linewidth=1.2, linestyle="--")
-    stars, limits = view.stars, (-_STAR_REACH_PX, _SIDE + _STAR_REACH_PX)
+    _outline(axes, np.ones((_SIDE, _SIDE)), color=style.GREY, linewidth=0.5)
+    stars = view.stars
+    listed_px = stars.loc[stars["rank"] >= 0, ["column_px", "row_px"]].to_numpy()
+    limits = (min(listed_px.min(), 0) - _PADDING_PX, max(listed_px.max(), _SIDE) + _PADDING_PX)
     kinds = (
         (stars["rank"] < 0, "Other star", ".", style.GREY, 25),
         (stars["rank"] > 0, "Listed contaminant, by rank", "^", style.SKY, 45),
@@ -82,7 +85,7 @@ def masks_figure(views: dict[int, WindowView], assigned: dict[int, tuple[str, in
     """A row of windows for each camera group: the three masks, and the assigned one if there is any."""
     n_columns = 3 + bool(assigned)
     figure, axes = style.new_figure(
-        len(views), n_columns, size_in=(2.7 * n_columns + 0.9, 2.9 * len(views) + 0.6), squeeze=False
+        len(views), n_columns, size_in=(2.7 * n_columns + 0.9, 2.9 * len(views) + 0.9), squeeze=False
     )
     for row, (group, view) in zip(axes, views.items(), strict=True):
         panels = [
