@@ -42,7 +42,7 @@ class Section(BaseModel):
     @model_validator(mode="after")
     def _ranges_ascend(self) -> Self:
         for name, value in self:
-            if "_range" in name and value[0] > value[1]:
+            if "range" in name.split("_") and value[0] > value[1]:
                 raise ValueError(f"{name} must be [low, high], but is {list(value)}")
         return self
 
@@ -210,7 +210,7 @@ class ClusterSettings(Section):
     workers: PositiveCount | None = None
     address: str | None = None
     processes: bool | None = None
-    dashboard: str | None = None
+    dashboard: Annotated[str, Field(pattern=r"^([\w.-]+:|:)?\d{1,5}$")] | None = None
     wait_s: Positive = 600.0
     cores: PositiveCount = 4
     memory: str = "8GB"

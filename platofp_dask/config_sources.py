@@ -52,6 +52,7 @@ def given_keys(source: SettingsSource) -> dict[str, Any]:
     given = flatten(source or {})
     for key, value in given.items():
         _require_known(key)
+        given[key] = value = _without_numpy(value)
         if isinstance(value, str) and not value:
             given[key] = None
         elif key in FILE_KEYS and value is not None:
@@ -113,6 +114,12 @@ def differences(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
         after["field.pointing"] = before["field.pointing"]
     pairs = {key: (before.get(key), after.get(key)) for key in before | after}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def _without_numpy(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_without_numpy(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

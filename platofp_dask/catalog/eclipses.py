@@ -7,7 +7,7 @@ import numpy as np
 
 from platofp_dask.catalog.formats.cells import numbers
 from platofp_dask.catalog.formats.detect import open_table
-from platofp_dask.catalog.formats.layout import Batch, Layout
+from platofp_dask.catalog.formats.layout import Batch, Layout, unit_of
 from platofp_dask.config import EclipseSettings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.hashing import Purpose, scramble
@@ -67,7 +67,7 @@ def read_eclipses(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Depths in ppm and durations in hours. Rows in which either is blank or not positive are left out."""
     with open_table(path, _LAYOUT) as table:
         for role, allowed in (("depth_ppm", ("ppm",)), ("duration_h", ("h", "hr", "hour", "hours"))):
-            if (unit := table.units.get(role, "")) and unit.lower() not in allowed:
+            if role in table.names and (unit := unit_of(table, role)) and unit not in allowed:
                 raise PlatofpError(
                     f"{path}, column '{table.names[role]}', is in {unit}. Convert it to {allowed[0]}."
                 )

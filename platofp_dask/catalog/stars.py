@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from platofp_dask.catalog.formats.cells import identifiers, numbers
-from platofp_dask.catalog.formats.layout import Batch, Layout, Table, plain_name
+from platofp_dask.catalog.formats.layout import Batch, Layout, Table, plain_name, unit_of
 from platofp_dask.catalog.healpix import INDEX_ORDER, index_of
 from platofp_dask.config import CatalogSettings, Settings
 from platofp_dask.errors import PlatofpError
@@ -57,7 +57,9 @@ _NAMES = {
     "pmdec": ("pmdec", "pmDE"),
     "ref_epoch": ("ref_epoch", "Epoch"),
 }
-_ANGLE_UNITS_DEG = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "hourangle": 15.0}
+# A frame in brackets, as in "RA (J2000)", is no unit.
+_ANGLE_UNITS_DEG = dict.fromkeys(("", "deg", "degree", "degrees", "\u00b0", "icrs", "j2000", "j2016"), 1.0)
+_ANGLE_UNITS_DEG |= {"rad": 180 / np.pi, "hourangle": 15.0}
 _MAGNITUDE_RANGE = (-5, 35)
 _PLACEHOLDER_MAG = 90
 _ID_REMEDY = "Export the ids again as text or integers, or go on without them: --set catalog.ids=derive."
@@ -107,11 +109,10 @@ def _optional(batch: Batch, role: str) -> np.ndarray:
 
 
 def _angle_deg(batch: Batch, table: Table, role: str, low: float, high: float) -> np.ndarray:
-    name = table.names[role]
-    unit = (table.units[role] or name.replace("[", "(").partition("(")[2]).strip("[]() ").lower()
-    if unit not in _ANGLE_UNITS_DEG and (table.units[role] or unit in ("h", "hours", "arcsec", "mas")):
-        raise PlatofpError(f"{batch.label}, column '{name}', is in '{unit}'. Convert it to decimal degrees.")
-    angle_deg = numbers(batch, role) * _ANGLE_UNITS_DEG.get(unit, 1.0)
+    unit = unit_of(table, role)
+    if unit not in _ANGLE_UNITS_DEG:
+        raise PlatofpError(f"{batch.label}, column '{table.names[role]}', is in '{unit}'. Convert it to decimal degrees.")
+    angle_deg = numbers(batch, role) * _ANGLE_UNITS_DEG[unit]
     if (is_bad := ~((angle_deg >= low) & (angle_deg <= high))).any():
         problem = f"is not a coordinate in {low}..{high} deg. Correct or remove the row."
         raise batch.fault(role, int(is_bad.argmax()), problem)

@@ -27,7 +27,7 @@ def cell_centres_px(n_cells: int) -> np.ndarray:
 
 def phase_steps(diffusion_px: float) -> int:
     """Steps per pixel that keep a cubic interpolation right to 1e-4 of the star's flux."""
-    return max(16, int(np.ceil(3.2 / diffusion_px - 1e-9)))
+    return max(16, int(np.ceil(4 / diffusion_px - 1e-9)))
 
 
 @functools.lru_cache(maxsize=4)

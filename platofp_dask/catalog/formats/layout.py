@@ -119,6 +119,12 @@ class Table(Protocol):
     def batches(self, piece: int) -> Iterator[Batch]: ...
 
 
+def unit_of(table: Table, role: str) -> str:
+    """A column's unit in lower case, as the file declares it or as its name has it in brackets."""
+    in_name = re.search(r"[(\[]([^()\[\]]*)[)\]]$", table.names[role].strip())
+    return (table.units[role] or (in_name[1] if in_name else "")).strip("[]() '\"").lower()
+
+
 def numbered(cells: dict[str, Any], first_row: int, names: dict[str, str], label: str) -> Batch:
     n_rows = len(next(iter(cells.values())))
     return Batch(cells, np.arange(first_row + 1, first_row + 1 + n_rows), names, label)

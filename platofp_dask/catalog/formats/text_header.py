@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import IO
 
 from platofp_dask.catalog.formats.layout import Layout
@@ -76,43 +76,58 @@ def too_long(label: str, line_number: int) -> PlatofpError:
 def find_header(text: IO[str], layout: Layout, label: str) -> Header:
     """Read down to the data. The header may be commented, and lie below titles, comments or other tables."""
     best: Header | None = None
-    closest, closest_score = None, (0, 0)
+    closest, closest_score = None, (0, 0)  # the line to complain about, if none will do
     above: list[str] = []
     n_other_lines, has_more_tables = 0, False
     for line in _lines(text, label):
         above.append(line)
         if is_blank(line):
             continue
-        candidates = [Header(header_names(line, mark), mark, len(above)) for mark in _delimiters_in(line)]
-        matches = [layout.match(candidate.columns) for candidate in candidates]
-        usable = [
-            header for header, found in zip(candidates, matches, strict=True) if not layout.missing(found)
-        ]
-        # A comment can name the columns too, but it is the last such line that belongs to the data.
+        readings = [Header(header_names(line, mark), mark, len(above)) for mark in _delimiters_in(line)]
+        usable = [header for header in readings if not layout.missing(layout.match(header.columns))]
+        # A title can name the columns too, but it is the last such line that belongs to the data.
         if usable and (best is None or not _has_number(usable[0].columns)):
             best = max(usable, key=lambda header: len(layout.match(header.columns)))
         elif is_comment(line):
             continue
         elif best is not None:
             if not _extends_header(best, line, len(above)):
+                best = _fitted_to_row(best, line, layout)
                 break
+        elif (unnamed := _unnamed(line, layout, len(above) - 1)) and not _could_head(closest, layout):
+            return unnamed
         else:
-            if not closest_score[0] and (unnamed := _unnamed(line, layout, len(above) - 1)):
-                return unnamed
-            for candidate, found in zip(candidates, matches, strict=True):
-                score = (len(found), len(candidate.columns) if found or closest is None else 0)
-                if score > closest_score:
-                    closest, closest_score = candidate, score
-            n_other_lines += 1
-            has_more_tables |= is_rule(line)
+            for header in readings:
+                n_known = len(layout.match(header.columns))
+                if (score := (n_known, len(header.columns) * (n_known > 0 or n_other_lines == 0))) > closest_score:
+                    closest, closest_score = header, score
+            n_other_lines, has_more_tables = n_other_lines + 1, has_more_tables or is_rule(line)
             if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:
                 break
-    header = best or closest
-    if header is None:
+    found = best or closest
+    if found is None:
         raise PlatofpError(f"{label} holds no table: it is empty, or all comments. Check the file.")
-    layout.require(header.columns, f"{label} (header at line {header.n_lines})")
-    header.units |= dict(_ECSV_UNIT.findall("".join(above))) if "%ECSV" in above[0] else {}
-    return header
+    layout.require(found.columns, f"{label} (header at line {found.n_lines})")
+    found.units |= dict(_ECSV_UNIT.findall("".join(above))) if "%ECSV" in above[0] else {}
+    return found
+
+
+def _could_head(header: Header | None, layout: Layout) -> bool:
+    """Whether a line that lacks a needed name may still be a header, or a mistyped row, and so no title."""
+    if header is None:
+        return False
+    is_partly_known = len(header.columns) == len(layout.unnamed) and bool(layout.match(header.columns))
+    return is_partly_known or bool(re.match(r"(?i)\W*(gaia\W*e?dr\d\W+)?\d{4}", header.columns[0]))
+
+
+def _fitted_to_row(header: Header, row: str, layout: Layout) -> Header:
+    """The first row may show that a header has another delimiter than the data, or was only a title."""
+    if len(split_line(row, header.delimiter)) >= len(header.columns):
+        return header
+    for mark in _delimiters_in(row):
+        if mark != SPACES and len(split_line(row, mark)) == len(header.columns):
+            return replace(header, delimiter=mark)
+    return _unnamed(row, layout, header.n_lines) or header
 
 
 def _lines(text: IO[str], label: str) -> Iterator[str]:

@@ -1,0 +1,126 @@
+"""The report in a real browser, inspection, comparison and sweeps."""
+
+import base64
+import os
+import re
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+from helpers import copy_of, platofp_command, require
+
+import platofp_dask as platofp
+from platofp_dask import PlatofpError
+from platofp_dask.report import terminal
+
+HOSTILE = "<img src=x onerror=alert(1)> $\\frac$ [bold]"
+SPF = {"field.pointing": "SPF"}
+# Appended to a copy of the page, so that the browser reports what it made of it.
+PROBE = """<script>onload = () => { document.body.innerHTML = '<pre>' + JSON.stringify({
+  images: document.images.length, broken: [...document.images].filter(image => !image.naturalWidth).length,
+  requests: performance.getEntriesByType('resource').length, title: document.querySelector('h1').innerText.includes('<img'),
+  overflows: document.documentElement.scrollWidth > innerWidth }) + '</pre>' }</script>"""
+
+
+@pytest.fixture(scope="module")
+def reported(field, client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    field.to_csv(folder / f"{HOSTILE}.csv")
+    result = platofp.run(folder / f"{HOSTILE}.csv", out=folder / HOSTILE, settings=SPF, client=client, report=False)
+    platofp.assign(result.path, client=client)
+    platofp.make_report(result.path)
+    return result
+
+
+def test_the_report_holds_every_figure_and_our_values_beside_the_papers(reported):
+    page = (reported.path / "report.html").read_text()
+    figures = sorted((reported.path / "figures").glob("*.png"))
+    assert len(figures) == 15
+    for figure in figures:
+        assert base64.b64encode(figure.read_bytes()).decode() in page
+        assert figure.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+    ours = 100 * reported.summary["efficiency"]["24"]["ncob"]
+    assert re.search(rf"<td>{ours:.1f} ± [\d.]+</td><td>83.7 ± 1.2</td><td>{re.escape(f'{ours - 83.7:+.1f}')}</td>", page)
+    assert page.index("Findings") < page.index("count only rank-1 FPs") < page.index("<img")
+    assert "synthetic" not in re.sub(r'src="data:[^"]*"', "", page)
+    assert "<img src=x" not in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+
+
+@pytest.mark.parametrize("width_px", [1200, 500])
+def test_the_report_opens_in_chromium(reported, tmp_path, width_px):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    require(browser, "Chromium")
+    page = re.sub(r"<meta http-equiv[^>]*>", "", (reported.path / "report.html").read_text())
+    (tmp_path / "alone.html").write_text(page + PROBE)
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    flags += [f"--user-data-dir={tmp_path}/profile", f"--window-size={width_px},900", "--dump-dom"]
+    seen = subprocess.run([browser, *flags, (tmp_path / "alone.html").as_uri()], capture_output=True, text=True, timeout=120).stdout
+    assert '<pre>{"images":15,"broken":0,"requests":0,"title":true,"overflows":false}</pre>' in seen
+
+
+def test_inspect_prints_the_table_and_the_assignment(reported):
+    source_id = pd.read_parquet(reported.path / "assignment.parquet").query("metric == 'tfx'")["source_id"].iloc[0]
+    done = platofp_command("inspect", reported.path, f"Gaia DR3 {source_id}")
+    assert done.returncode == 0, done.stderr
+    for row in reported.contaminants(filters=[("target_id", "==", source_id)]).itertuples():
+        assert re.search(rf"{row.rank} +{row.source_id} +{row.p_mag:.3f} .* {row.eta_nom:.2f} ", done.stdout)
+    assert "Assigned: TFX with the mask" in done.stdout
+    assert (reported.path / "windows" / f"{source_id}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_inspect_says_why_a_star_is_no_target(run):
+    stars = pd.DataFrame({"source_id": [1, 2, 3, 4], "ra": [0.0, 0.1, 25.0, 0.2], "dec": 0.0, "p_mag": [11.0, 15.0, 11.0, 11.1]})
+    result = run(stars, {"field.pointing": [0, 0, 0], "targets.per_bin": 1})
+    left_out = 5 - result.targets()["source_id"][0]
+    reasons = {2: "P = 15.000, is outside 8..13.25", 3: "25.000 deg off axis", left_out: "not drawn by targets.per_bin"}
+    for source_id, reason in (reasons | {5: "not in the catalogue", "5.5e18": "not a source id"}).items():
+        with pytest.raises(PlatofpError, match=reason):
+            platofp.inspect_target(result.path, source_id)
+
+
+def test_inspect_still_gives_the_table_without_the_store(field_run, tmp_path, caplog):
+    out = copy_of(field_run, tmp_path)
+    shutil.rmtree(out / "store")
+    inspection = platofp.inspect_target(out, field_run.summary["example_target"])
+    assert (len(inspection.target), inspection.picture) == (1, None)
+    assert "cannot be drawn" in caplog.text
+
+
+def test_the_example_window_is_the_one_in_the_tables(field_run):
+    pixels = field_run.table("example_pixels")
+    target = field_run.targets().set_index("source_id").loc[[int(field_run.summary["example_target"])]]
+    assert (pixels["nom"] @ 2 ** (6 * pixels["row"] + pixels["column"])) == target["mask_nom"].item()
+    assert pixels["aggregate_nsr_ppm"].min() == pytest.approx(target["nsr_nom_ppm"].item())
+
+
+def test_compare_lists_what_changed(run, field, field_run, tmp_path, capsys):
+    changed = field.copy()
+    changed.loc[[0, 600], "p_mag"] = [14.0, 12.0]
+    other = run(changed, SPF | {"window.ring_px": 2}, out="=1+1 $x$")
+    comparison = platofp.compare([field_run.path, other.path], out=tmp_path / "comparison")
+    assert set(comparison.settings.index) == {"window.ring_px", "stars"}
+    by_change = comparison.targets.groupby("change")["source_id"].agg(list)
+    assert (by_change["went"], by_change["came"]) == ([field["source_id"][0]], [field["source_id"][600]])
+    both = field_run.targets().merge(other.targets(), on="source_id")
+    for column in ("mask_ext", "paper_metric"):
+        assert by_change[column] == sorted(both["source_id"][both[f"{column}_x"] != both[f"{column}_y"]])
+    terminal.show_comparison(comparison, None)
+    shift = 100 * (other.summary["efficiency"]["24"]["efx"] - field_run.summary["efficiency"]["24"]["efx"])
+    assert f"({shift:+.1f})" in capsys.readouterr().out
+    assert (tmp_path / "comparison" / "efficiency.png").exists()
+    for name in ("results", "targets"):
+        assert "'=1+1" in (tmp_path / "comparison" / f"{name}.csv").read_text()
+
+
+def test_a_sweep_shares_its_store_and_equals_single_runs(run, field, client, tmp_path):
+    vary = {"noise.background_e_per_px_s": [25, 65], "window.radius_px": [10, 14]}
+    comparison = platofp.sweep(field, out=tmp_path / "sweep", vary=vary, settings=SPF, client=client)
+    assert comparison.settings.loc["noise.background_e_per_px_s"].tolist() == ["25.0", "25.0", "65.0", "65.0"]
+    assert len({path.stat().st_ino for path in tmp_path.glob("sweep/*/store/store.json")}) == 1
+    single = run(field, SPF | {"noise.background_e_per_px_s": 65, "window.radius_px": 14})
+    assert comparison.results.iloc[:, 3]["efx, 24 cameras"] == single.summary["efficiency"]["24"]["efx"]
+    assert platofp.compare([tmp_path / "sweep"]).results.equals(comparison.results)
