@@ -82,7 +82,7 @@ def synth(
 def fetch(
     *, out: PathLike, settings: SettingsSource = None, client: Any = None, overwrite: bool = False
 ) -> Path:
-    """Download the configured field, or `fetch.cone`, from the Gaia archive as a store, and return its path."""
+    """Download the configured field, or `fetch.cone`, from the Gaia archive. Returns the store's path."""
     resolved = load_settings(settings)
     with _working_in(out, "store", resolved, client) as (folder, cluster):
         return update_store(folder, archive_source(resolved), cluster, overwrite=overwrite)

@@ -10,11 +10,15 @@ from platofp_dask.files import cache_folder, code_fingerprint
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def compiled(function: Function) -> Function:
+    """Compile with strict arithmetic.
+
+    With fastmath, freshly compiled code and the same code from the cache differ in their last bits.
+    """
     # Numba notices a change to a function's own file only, not to the files of what it calls.
     # A cache folder named after all compiled code cannot go stale.
     folder = cache_folder() / "numba" / code_fingerprint("window", "instrument", "compiled.py")
-    options |= {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy"}
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         return numba.njit(cache=True, **options)(function)
@@ -22,13 +26,3 @@ def _compile(function: Function, **options: Any) -> Function:
         return numba.njit(**options)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
-
-
-def compiled(function: Function) -> Function:
-    """Compile with strict arithmetic: a value does not depend on its place in an array."""
-    return _compile(function)
-
-
-def vectorised(function: Function) -> Function:
-    """Compile with leave to reorder sums, so that loops over pixels use SIMD."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})

@@ -24,7 +24,10 @@ MASKS = ["mask_nom", "mask_ext", "mask_sec"]
 def reference_psf(n_cells=512):
     y, x = np.meshgrid(*[(np.arange(n_cells) + 0.5) * 8 / n_cells - 4] * 2, indexing="ij")
     gaussians = [(0.62, 0.12, 0.05, 0.25, 0.32), (0.33, -0.15, -0.10, 0.55, 0.48), (0.05, 0, 0, 1, 1)]
-    return sum(w / (sx * sy) * np.exp(-0.5 * (((x - x0) / sx) ** 2 + ((y - y0) / sy) ** 2)) for w, x0, y0, sx, sy in gaussians)
+    return sum(
+        w / (sx * sy) * np.exp(-0.5 * (((x - x0) / sx) ** 2 + ((y - y0) / sy) ** 2))
+        for w, x0, y0, sx, sy in gaussians
+    )
 
 
 def write_psf_library(path, entries):
@@ -44,7 +47,9 @@ def star_field(seed, ra_deg, dec_deg, *, radius_deg, n_stars, n_targets):
     outward = np.cos(distance) * np.cos(dec) - np.sin(distance) * np.cos(heading) * np.sin(dec)
     east = np.sin(distance) * np.sin(heading)
     up = np.cos(distance) * np.sin(dec) + np.sin(distance) * np.cos(heading) * np.cos(dec)
-    p_mag = np.r_[random.uniform(9.5, 13.25, n_targets), (21 - random.exponential(2, n_stars - n_targets)).clip(13.3)]
+    p_mag = np.r_[
+        random.uniform(9.5, 13.25, n_targets), (21 - random.exponential(2, n_stars - n_targets)).clip(13.3)
+    ]
     return pd.DataFrame(
         {
             "source_id": 5_500_000_000_000_000_001 + 129 * random.permutation(n_stars),
@@ -61,7 +66,9 @@ def command(*words, settings=None):
 
 
 def platofp_command(*words, settings=None, **options):
-    return subprocess.run(command(*words, settings=settings), capture_output=True, text=True, timeout=600, **options)
+    return subprocess.run(
+        command(*words, settings=settings), capture_output=True, text=True, timeout=600, **options
+    )
 
 
 def wait_until(condition, timeout_s=180):
@@ -112,15 +119,21 @@ def assert_matches_reference(folder, expected_targets, expected_contaminants):
     same_masks = (targets[MASKS] == expected[MASKS]).all(axis=1)
     assert (~same_masks).sum() <= 2
     for name in ("p_mag", "field_angle_deg", "nsr_nom_ppm", "nsr_ext_ppm", "nsr_sec_ppm", "spr_tot_nom"):
-        np.testing.assert_allclose(targets[name][same_masks], expected[name][same_masks], rtol=5e-3, atol=1e-8, err_msg=name)
+        np.testing.assert_allclose(
+            targets[name][same_masks], expected[name][same_masks], rtol=5e-3, atol=1e-8, err_msg=name
+        )
 
     keys = ["target_id", "group", "source_id"]
-    comparable = expected_contaminants.merge(expected.loc[same_masks, ["source_id", "group"]].rename(columns={"source_id": "target_id"}))
+    comparable = expected_contaminants.merge(
+        expected.loc[same_masks, ["source_id", "group"]].rename(columns={"source_id": "target_id"})
+    )
     pairs = comparable.merge(contaminants, on=keys, suffixes=("", "_ours"))
     assert len(pairs) >= len(comparable) - 2
     assert sum((pairs[name] != pairs[f"{name}_ours"]).sum() for name in VERDICTS) <= 2
     assert (pairs["rank"] != pairs["rank_ours"]).sum() <= 4
-    np.testing.assert_allclose(pairs[["dx_px_ours", "dy_px_ours"]], pairs[["dx_px", "dy_px"]], atol=1e-4, rtol=0)
+    np.testing.assert_allclose(
+        pairs[["dx_px_ours", "dy_px_ours"]], pairs[["dx_px", "dy_px"]], atol=1e-4, rtol=0
+    )
     for name in ETAS:
         large = pairs[name] > 1
         assert large.any()

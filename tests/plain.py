@@ -20,7 +20,11 @@ def project(ra_deg, dec_deg, pointing_deg):
     w = u**2 + v**2
     g = 1 + 0.32419 * w + 0.0232909 * w**2 + 0.407979 * w**3 + 0.000381958 * u + 0.000963902 * v
     scale = 247.52 / 0.018
-    return scale * (u * g + 0.00022463 * w), scale * (v * g + 0.000217599 * w), np.arccos((stars @ z).clip(-1, 1))
+    return (
+        scale * (u * g + 0.00022463 * w),
+        scale * (v * g + 0.000217599 * w),
+        np.arccos((stars @ z).clip(-1, 1)),
+    )
 
 
 class Psf:
@@ -35,7 +39,10 @@ class Psf:
         x, y = (np.clip(np.arange(7) - at, 0, 8) for at in (x_px - self.x_px, y_px - self.y_px))
         lit = (np.diff(y)[Y_N] > 0) & (np.diff(x)[X_N] > 0)
         values = np.zeros(36)
-        values[lit] = [self.spline.integral(y[j], y[j + 1], x[i], x[i + 1]) for j, i in zip(Y_N[lit], X_N[lit], strict=True)]
+        values[lit] = [
+            self.spline.integral(y[j], y[j + 1], x[i], x[i + 1])
+            for j, i in zip(Y_N[lit], X_N[lit], strict=True)
+        ]
         return values / self.total
 
 
@@ -45,10 +52,14 @@ class Mask:
     def __init__(self, weights, total, variance, signal, n_cameras):
         self.w, self.f_tot, self.n_cameras = weights, weights @ total, n_cameras
         self.bits = int(weights @ (1 << np.arange(36)))
-        self.nsr_1h = 1e6 / (12 * np.sqrt(n_cameras)) * np.sqrt(weights @ variance) / (weights @ signal)  # Eqs. 2, 3
+        self.nsr_1h = (
+            1e6 / (12 * np.sqrt(n_cameras)) * np.sqrt(weights @ variance) / (weights @ signal)
+        )  # Eqs. 2, 3
         self.share = weights @ signal / self.f_tot  # 1 - SPR_tot
         self.offsets = [axis - (axis * weights) @ total / self.f_tot for axis in (X_N, Y_N)]  # Eq. 27
-        self.variances = np.array([(offset**2 * weights) @ variance for offset in self.offsets]) / self.f_tot**2  # Eq. 35
+        self.variances = (
+            np.array([(offset**2 * weights) @ variance for offset in self.offsets]) / self.f_tot**2
+        )  # Eq. 35
 
     def spr(self, image):
         return self.w @ image / self.f_tot  # Eq. 4
@@ -72,7 +83,18 @@ def best_mask(signal, variance):
     return np.isin(np.arange(36), order[: aggregate.argmin() + 1]).astype(np.int64)
 
 
-def measure(stars, pointing_deg, psf, eclipse_of, *, targets=None, n_cameras=24, background=45.0, ring_px=1, n_transits=3):
+def measure(
+    stars,
+    pointing_deg,
+    psf,
+    eclipse_of,
+    *,
+    targets=None,
+    n_cameras=24,
+    background=45.0,
+    ring_px=1,
+    n_transits=3,
+):
     """The tables of targets and contaminants. `eclipse_of` gives an id's depth in ppm and duration in h."""
     ids, p_mag = stars["source_id"].to_numpy(), stars["p_mag"].to_numpy()
     x_px, y_px, theta = project(stars["ra"], stars["dec"], pointing_deg)
@@ -90,19 +112,38 @@ def measure(stars, pointing_deg, psf, eclipse_of, *, targets=None, n_cameras=24,
         ext = Mask(grown, total, variance, images[t], n_cameras)
         spr = {k: nom.spr(images[k]) for k in near}
         listed = sorted((k for k in near if spr[k] >= 1e-9), key=lambda k: (-spr[k], ids[k]))[:10]
-        sec = listed and Mask(best_mask(images[listed[0]], variance), total, variance, images[listed[0]], n_cameras)
+        sec = listed and Mask(
+            best_mask(images[listed[0]], variance), total, variance, images[listed[0]], n_cameras
+        )
         target_rows.append(
-            {"source_id": ids[t], "group": 0, "n_cameras": n_cameras, "p_mag": p_mag[t], "x_px": x_px[t], "y_px": y_px[t]}
-            | {"field_angle_deg": np.degrees(theta[t]), "n_contaminants": len(near), "spr_tot_nom": sum(spr.values())}
+            {
+                "source_id": ids[t],
+                "group": 0,
+                "n_cameras": n_cameras,
+                "p_mag": p_mag[t],
+                "x_px": x_px[t],
+                "y_px": y_px[t],
+            }
+            | {
+                "field_angle_deg": np.degrees(theta[t]),
+                "n_contaminants": len(near),
+                "spr_tot_nom": sum(spr.values()),
+            }
             | {"mask_nom": nom.bits, "mask_ext": ext.bits, "mask_sec": sec.bits if sec else 0}
-            | {"nsr_nom_ppm": nom.nsr_1h, "nsr_ext_ppm": ext.nsr_1h, "nsr_sec_ppm": sec.nsr_1h if sec else np.nan}
+            | {
+                "nsr_nom_ppm": nom.nsr_1h,
+                "nsr_ext_ppm": ext.nsr_1h,
+                "nsr_sec_ppm": sec.nsr_1h if sec else np.nan,
+            }
         )
         for rank, k in enumerate(listed, 1):
             depth_ppm, duration_h = eclipse_of(ids[k])
             row = {"target_id": ids[t], "group": 0, "rank": rank, "source_id": ids[k]}
             row |= {"dx_px": x_px[k] - x_px[t], "dy_px": y_px[k] - y_px[t]}
             masks = {"nom": nom, "ext": ext} | ({"sec": sec} if rank == 1 else {})
-            contaminant_rows.append(row | judge(images[k], masks, variance, depth_ppm, np.sqrt(duration_h * n_transits)))
+            contaminant_rows.append(
+                row | judge(images[k], masks, variance, depth_ppm, np.sqrt(duration_h * n_transits))
+            )
     return pd.DataFrame(target_rows), pd.DataFrame(contaminant_rows)
 
 
@@ -115,9 +156,23 @@ def judge(image, masks, variance, depth_ppm, root_hours):
         row[f"eta_cob_{name}"] = mask.eta_centroid(image, depth_ppm, root_hours)
     nom, ext = masks["nom"], masks["ext"]
     row["spr_crit"] = 7.1 * nom.share * nom.nsr_1h / (depth_ppm * root_hours)  # Eq. 21
-    shared_sigma = 1e6 * np.sqrt(variance @ (ext.w / ext.f_tot - nom.w / nom.f_tot) ** 2) / (12 * np.sqrt(nom.n_cameras) * root_hours)
+    shared_sigma = (
+        1e6
+        * np.sqrt(variance @ (ext.w / ext.f_tot - nom.w / nom.f_tot) ** 2)
+        / (12 * np.sqrt(nom.n_cameras) * root_hours)
+    )
     is_fp = row["is_fp"] = row["eta_nom"] > 7.1
-    for metric, margin in (("efx", np.hypot(sigma["ext"], sigma["nom"])), ("efx_limit", 0), ("efx_diff", shared_sigma)):
+    for metric, margin in (
+        ("efx", np.hypot(sigma["ext"], sigma["nom"])),
+        ("efx_limit", 0),
+        ("efx_diff", shared_sigma),
+    ):
         row[metric] = is_fp and row["eta_ext"] > 3 and depth["ext"] > depth["nom"] + 3 * margin  # Eq. 42
-    row["sfx"] = is_fp and row["eta_sec"] > 3 and depth["sec"] > depth["nom"] + 3 * np.hypot(sigma["sec"], sigma["nom"])  # Eq. 54
-    return row | {f"{name[0]}cob": is_fp and row[f"eta_cob_{name}"] > 10 for name in ("nom", "ext", "sec")}  # Eqs. 62-68
+    row["sfx"] = (
+        is_fp
+        and row["eta_sec"] > 3
+        and depth["sec"] > depth["nom"] + 3 * np.hypot(sigma["sec"], sigma["nom"])
+    )  # Eq. 54
+    return row | {
+        f"{name[0]}cob": is_fp and row[f"eta_cob_{name}"] > 10 for name in ("nom", "ext", "sec")
+    }  # Eqs. 62-68

@@ -9,7 +9,8 @@ import pandas as pd
 from astropy.coordinates import SkyCoord
 
 JOB = """<?xml version="1.0"?>
-<uws:job xmlns:uws="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink" version="1.1">
+<uws:job xmlns:uws="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink"
+version="1.1">
 <uws:jobId>{number}</uws:jobId><uws:phase>{phase}</uws:phase>
 <uws:results><uws:result id="result" xlink:href="{url}/async/{number}/results/result"/></uws:results>
 <uws:errorSummary type="fatal"><uws:message>out of memory</uws:message></uws:errorSummary></uws:job>"""
@@ -26,12 +27,16 @@ class TapServer(ThreadingHTTPServer):
         self.lock, self.closing = threading.Lock(), threading.Event()
 
     def answer(self, query):
-        stars = self.stars[self.stars["phot_g_mean_mag"] <= float(re.search(r"phot_g_mean_mag <= (\S+)", query)[1])]
+        stars = self.stars[
+            self.stars["phot_g_mean_mag"] <= float(re.search(r"phot_g_mean_mag <= (\S+)", query)[1])
+        ]
         if ids := re.search(r"source_id BETWEEN (\d+) AND (\d+)", query):
             stars = stars[stars["source_id"].between(int(ids[1]), int(ids[2]))]
         positions, inside = SkyCoord(stars["ra"], stars["dec"], unit="deg"), False
         for cone in re.findall(r"CIRCLE\('ICRS', (\S+), (\S+), ([\d.]+)\)", query):
-            inside |= positions.separation(SkyCoord(float(cone[0]), float(cone[1]), unit="deg")).deg <= float(cone[2])
+            inside |= positions.separation(SkyCoord(float(cone[0]), float(cone[1]), unit="deg")).deg <= float(
+                cone[2]
+            )
         stars = stars[inside]
         if "COUNT(*)" in query:
             ids = stars["source_id"].astype("Int64")
@@ -58,7 +63,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         server, form = self.server, parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
         if self.path.endswith("/phase"):
-            server.jobs[self.number]["phase"] = {"error": "ERROR", "stall": "EXECUTING"}.get(server.jobs[self.number]["fault"], "COMPLETED")
+            server.jobs[self.number]["phase"] = {"error": "ERROR", "stall": "EXECUTING"}.get(
+                server.jobs[self.number]["fault"], "COMPLETED"
+            )
             return self.reply(303, location=f"{server.url}/async/{self.number}")
         with server.lock:
             number, query = len(server.jobs), form["QUERY"][0]
@@ -72,14 +79,18 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         job = self.server.jobs[self.number]
         if "/results/" not in self.path:
-            return self.reply(200, JOB.format(number=self.number, phase=job["phase"], url=self.server.url).encode())
+            return self.reply(
+                200, JOB.format(number=self.number, phase=job["phase"], url=self.server.url).encode()
+            )
         if job["fault"] == "hang":
             return self.server.closing.wait(30)
         table = self.server.answer(job["query"])
         body = table[: 0 if job["fault"] == "no rows" else None].to_csv(index=False).encode()
         if job["fault"] == "drop":
             return self.reply(200, body[:-4], length=len(body))
-        return self.reply(200, {"empty": b"", "html": b"<html>Down for maintenance</html>"}.get(job["fault"], body))
+        return self.reply(
+            200, {"empty": b"", "html": b"<html>Down for maintenance</html>"}.get(job["fault"], body)
+        )
 
     def do_DELETE(self):
         self.server.open_jobs.discard(self.number)

@@ -12,7 +12,16 @@ import platofp_dask
 
 PACKAGE = ROOT / "platofp_dask"
 # Each may import those that follow its own place, and the single-file helpers.
-LAYERS = [{"__main__"}, {"cli"}, {"api"}, {"pipeline", "report"}, {"analysis"}, {"catalog"}, {"window"}, {"instrument"}]
+LAYERS = [
+    {"__main__"},
+    {"cli"},
+    {"api"},
+    {"pipeline", "report"},
+    {"analysis"},
+    {"catalog"},
+    {"window"},
+    {"instrument"},
+]
 
 
 def imports(path):
@@ -30,7 +39,9 @@ def depth(name):
 def test_imports_go_one_way():
     for path in PACKAGE.rglob("*.py"):
         home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for other in {name.split(".")[1] for name in imports(path) if name.startswith("platofp_dask.")} - {home}:
+        for other in {name.split(".")[1] for name in imports(path) if name.startswith("platofp_dask.")} - {
+            home
+        }:
             assert depth(other) > depth(home) or depth(other) == len(LAYERS), f"{path} imports {other}"
 
 
@@ -42,7 +53,9 @@ def test_the_kernel_knows_only_arrays():
 def test_dependencies_are_those_that_are_imported():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert all(">=" in requirement for requirement in project["dependencies"])
-    declared = {re.match(r"[\w-]+", requirement)[0].replace("-", "_") for requirement in project["dependencies"]}
+    declared = {
+        re.match(r"[\w-]+", requirement)[0].replace("-", "_") for requirement in project["dependencies"]
+    }
     imported = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
     # Bokeh is an extra, and it is Dask that imports cryptography, for TLS.
     assert imported - sys.stdlib_module_names - {"platofp_dask", "bokeh"} == declared - {"cryptography"}

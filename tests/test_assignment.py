@@ -32,12 +32,18 @@ def assigned(field_run, client, tmp_path_factory):
     return platofp.open_run(out)
 
 
-@given(seed=st.integers(0, 10_000), capacities=st.lists(st.integers(0, 4), min_size=3, max_size=3), ties=st.booleans())
+@given(
+    seed=st.integers(0, 10_000),
+    capacities=st.lists(st.integers(0, 4), min_size=3, max_size=3),
+    ties=st.booleans(),
+)
 def test_the_optimum_equals_brute_force(seed, capacities, ties):
     values = np.random.default_rng(seed).uniform(-0.3, 2, (6, 3)).round(0 if ties else 9)
     with_nothing = np.column_stack([values, np.zeros(6)])
     choices = np.array(list(itertools.product(range(-1, 3), repeat=6)))
-    allowed = np.all([(choices == resource).sum(axis=1) <= limit for resource, limit in enumerate(capacities)], axis=0)
+    allowed = np.all(
+        [(choices == resource).sum(axis=1) <= limit for resource, limit in enumerate(capacities)], axis=0
+    )
     best = with_nothing[np.arange(6), choices[allowed]].sum(axis=1).max()
     choice = best_choice(values, capacities)
     assert all((choice == resource).sum() <= limit for resource, limit in enumerate(capacities))
@@ -65,20 +71,34 @@ def test_the_assignment_keeps_every_budget(assigned):
     np.testing.assert_allclose(both["expected_fp"], both["expected_fp_run"], atol=1e-3)
     shares = [record["strategies"][name]["share_caught"] for name in ("rule_cut", "optimum", "tailored")]
     assert shares == sorted(shares)
-    curve = pd.DataFrame(record["curve"]).query("strategy == 'tailored'").set_index("budget_scale")["share_caught"]
+    curve = (
+        pd.DataFrame(record["curve"])
+        .query("strategy == 'tailored'")
+        .set_index("budget_scale")["share_caught"]
+    )
     assert curve.is_monotonic_increasing
     assert curve[1.0] == pytest.approx(record["share_caught"], rel=1e-5)
 
 
 def test_expectations_equal_the_average_over_every_eclipse(run, client, field, tmp_path):
-    """Each eclipse of a small population is run as the fixed one. Deep ones put the centroids' lambda to the test."""
-    eclipses = [(depth_ppm, 0.3 * (900_000 / depth_ppm) ** 0.5) for depth_ppm in np.geomspace(300, 900_000, 8)]
+    """Each eclipse of a small population is run as the fixed one. Deep ones test the centroids' lambda."""
+    eclipses = [
+        (depth_ppm, 0.3 * (900_000 / depth_ppm) ** 0.5) for depth_ppm in np.geomspace(300, 900_000, 8)
+    ]
     np.savetxt(tmp_path / "eclipses", eclipses)
     store, settings = platofp.ingest(field, out=tmp_path / "store", client=client), {"field.pointing": "SPF"}
     out = run(store, settings | {"eclipses.file": tmp_path / "eclipses"}).path
     platofp.assign(out, settings={"budget": BUDGET, "assign.tailored": False}, client=client)
-    fixed = [run(store, settings | {"eclipses.depth_ppm": depth, "eclipses.duration_h": hours}, out=f"{depth}") for depth, hours in eclipses]
-    means = pd.concat(result.contaminants() for result in fixed).groupby("target_id")[["is_fp", "efx", "sfx", "ncob", "ecob"]].sum() / 8
+    fixed = [
+        run(store, settings | {"eclipses.depth_ppm": depth, "eclipses.duration_h": hours}, out=f"{depth}")
+        for depth, hours in eclipses
+    ]
+    means = (
+        pd.concat(result.contaminants() for result in fixed)
+        .groupby("target_id")[["is_fp", "efx", "sfx", "ncob", "ecob"]]
+        .sum()
+        / 8
+    )
     rows = read_assignment(out).join(means, on="source_id")
     np.testing.assert_allclose(rows["expected_fp"], rows["is_fp"])
     for metric in ("efx", "ncob", "ecob"):
@@ -95,11 +115,21 @@ def test_expectations_agree_with_the_mean_of_many_draws(run, assigned):
     rows, totals = read_assignment(assigned.path), []
     centroids = rows[rows["metric"].isin(["ncob", "ecob"])]
     for seed in range(12):
-        drawn = run(assigned.path / "store", {"field.pointing": "SPF", "eclipses.seed": seed}, out=f"{seed}").contaminants()
+        drawn = run(
+            assigned.path / "store", {"field.pointing": "SPF", "eclipses.seed": seed}, out=f"{seed}"
+        ).contaminants()
         drawn = drawn.merge(rows, left_on="target_id", right_on="source_id")
-        totals.append([drawn["is_fp"].sum(), sum((drawn[name] & (drawn["metric"] == name)).sum() for name in ("ncob", "ecob"))])
+        totals.append(
+            [
+                drawn["is_fp"].sum(),
+                sum((drawn[name] & (drawn["metric"] == name)).sum() for name in ("ncob", "ecob")),
+            ]
+        )
     errors = np.std(totals, axis=0, ddof=1) / np.sqrt(len(totals))
-    assert (np.abs(np.mean(totals, axis=0) - [rows["expected_fp"].sum(), centroids["expected_caught"].sum()]) < 3.5 * errors).all()
+    assert (
+        np.abs(np.mean(totals, axis=0) - [rows["expected_fp"].sum(), centroids["expected_caught"].sum()])
+        < 3.5 * errors
+    ).all()
 
 
 def test_tailored_masks_against_the_plain_version(run, client, tmp_path):
@@ -108,7 +138,9 @@ def test_tailored_masks_against_the_plain_version(run, client, tmp_path):
     depths_ppm = np.geomspace(1000, 500_000, 40)
     np.savetxt(tmp_path / "eclipses", np.column_stack([depths_ppm, np.full(40, 2.0)]))
     library = write_psf_library(tmp_path / "psf", [(optical, (0, 0))])
-    result = run(stars, {"field.pointing": "SPF", "psf.file": library, "eclipses.file": tmp_path / "eclipses"})
+    result = run(
+        stars, {"field.pointing": "SPF", "psf.file": library, "eclipses.file": tmp_path / "eclipses"}
+    )
     platofp.assign(result.path, settings={"budget": AMPLE}, client=client)
     rows, listed, psf = read_assignment(result.path), sorted_tables(result.path)[1], plain.Psf(optical)
     x_px, y_px, theta = plain.project(stars["ra"], stars["dec"], POINTINGS_DEG["SPF"])
@@ -117,23 +149,40 @@ def test_tailored_masks_against_the_plain_version(run, client, tmp_path):
         t = np.flatnonzero(stars["source_id"] == row.source_id)[0]
         flux = 21 * 10 ** (-0.4 * (stars["p_mag"] - 20.62)) * np.cos(theta[t]) ** 2
         images = {
-            stars["source_id"][k]: flux[k] * psf.pixels(x_px[k] - np.floor(x_px[t] - 2.5), y_px[k] - np.floor(y_px[t] - 2.5))
+            stars["source_id"][k]: flux[k]
+            * psf.pixels(x_px[k] - np.floor(x_px[t] - 2.5), y_px[k] - np.floor(y_px[t] - 2.5))
             for k in np.flatnonzero(np.hypot(x_px - x_px[t], y_px - y_px[t]) <= 10)
         }
         total = sum(images.values())
         masks = {
-            bits: plain.Mask(bits >> np.arange(36) & 1, total, total + 45 * 21 + 50.2**2 + 7.2**2, images[row.source_id] + 1e-30, 24)
+            bits: plain.Mask(
+                bits >> np.arange(36) & 1,
+                total,
+                total + 45 * 21 + 50.2**2 + 7.2**2,
+                images[row.source_id] + 1e-30,
+                24,
+            )
             for bits in {row.mask_nom, *rows["mask_second"]} - {0}
         }
-        nominal, suspects = masks[row.mask_nom], np.array([images[star] for star in listed["source_id"][listed["target_id"] == row.source_id]])
+        nominal, suspects = (
+            masks[row.mask_nom],
+            np.array([images[star] for star in listed["source_id"][listed["target_id"] == row.source_id]]),
+        )
         catches = {}
         for bits, second in masks.items():
             depth_1, depth_2 = (np.outer(mask.spr(suspects.T), depths_ppm) for mask in (nominal, second))
             sigma_1, sigma_2 = nominal.sigma_depth(6**0.5), second.sigma_depth(6**0.5)
-            catches[bits] = ((depth_1 > 7.1 * sigma_1) & (depth_2 > 3 * sigma_2) & (depth_2 - depth_1 > 3 * np.hypot(sigma_1, sigma_2))).sum() / 40
+            catches[bits] = (
+                (depth_1 > 7.1 * sigma_1)
+                & (depth_2 > 3 * sigma_2)
+                & (depth_2 - depth_1 > 3 * np.hypot(sigma_1, sigma_2))
+            ).sum() / 40
         assert masks[row.mask_second].share <= nominal.share + 1e-6
         assert row.expected_caught == pytest.approx(catches[row.mask_second], abs=0.03)
-        assert row.expected_caught >= max(catches[bits] for bits in masks if masks[bits].share <= nominal.share) - 0.03
+        assert (
+            row.expected_caught
+            >= max(catches[bits] for bits in masks if masks[bits].share <= nominal.share) - 0.03
+        )
 
 
 def test_the_pixel_experiment_agrees_with_the_formulas(assigned):
@@ -150,7 +199,9 @@ def test_the_pixel_experiment_agrees_with_the_formulas(assigned):
 
 
 def test_spare_fluxes_go_to_the_brightest(run, client):
-    lonely = pd.DataFrame({"source_id": range(1, 9), "ra": np.arange(8.0), "dec": 0.0, "p_mag": np.linspace(12.9, 10.1, 8)})
+    lonely = pd.DataFrame(
+        {"source_id": range(1, 9), "ra": np.arange(8.0), "dec": 0.0, "p_mag": np.linspace(12.9, 10.1, 8)}
+    )
     out = run(lonely).path
     platofp.assign(out, settings={"budget.flux": 3}, client=client)
     assert read_assignment(out)["metric"].tolist() == ["none"] * 5 + ["efx"] * 3
@@ -178,7 +229,10 @@ def test_the_users_list_is_taken_whole(field_run, client, tmp_path):
 def test_what_assign_refuses(run, field, client, tmp_path):
     store = platofp.ingest(field, out=tmp_path / "store", client=client)
     out = run(store).path
-    for settings, message in (({"budget.mask_shapes": 3}, "nominal masks alone"), ({"window.ring_px": 2}, "cannot change it")):
+    for settings, message in (
+        ({"budget.mask_shapes": 3}, "nominal masks alone"),
+        ({"window.ring_px": 2}, "cannot change it"),
+    ):
         with pytest.raises(PlatofpError, match=message):
             platofp.assign(out, settings=settings, client=client)
     platofp.ingest(field[1:], out=store, client=client)

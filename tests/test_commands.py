@@ -36,7 +36,9 @@ def test_a_mistake_exits_2_with_one_plain_message(tmp_path, words, message):
 
 
 def imported_by(*words):
-    done = subprocess.run([sys.executable, "-X", "importtime", *command(*words)[1:]], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *command(*words)[1:]], capture_output=True, text=True, check=True
+    )
     return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
 
 
@@ -50,7 +52,9 @@ def test_help_and_an_unchanged_run_load_no_heavy_library(reference_run):
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm"}
-    subprocess.run(command("ingest", DATA / "stars.csv", "-o", tmp_path), stderr=terminal, env=environment, check=True)
+    subprocess.run(
+        command("ingest", DATA / "stars.csv", "-o", tmp_path), stderr=terminal, env=environment, check=True
+    )
     shown = os.read(screen, 2**16).decode(errors="replace")
     for descriptor in (screen, terminal):
         os.close(descriptor)

@@ -11,9 +11,13 @@ from tap_server import TapServer
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, TemporaryError
 
-SKY = star_field(6, 95, -47, radius_deg=0.5, n_stars=400, n_targets=10).rename(columns={"p_mag": "phot_g_mean_mag"})
+SKY = star_field(6, 95, -47, radius_deg=0.5, n_stars=400, n_targets=10).rename(
+    columns={"p_mag": "phot_g_mean_mag"}
+)
 SKY = SKY.assign(bp_rp=np.where(SKY.index % 9, 1.0, np.nan), pmra=1.0, pmdec=np.nan, ref_epoch=2016.0)
-IN_CONE = SKY[SkyCoord(SKY["ra"], SKY["dec"], unit="deg").separation(SkyCoord(95, -47, unit="deg")).deg <= 0.4]
+IN_CONE = SKY[
+    SkyCoord(SKY["ra"], SKY["dec"], unit="deg").separation(SkyCoord(95, -47, unit="deg")).deg <= 0.4
+]
 
 
 @pytest.fixture
@@ -29,7 +33,12 @@ def server(monkeypatch):
 @pytest.fixture
 def fetch(server, client, tmp_path):
     def fetch(**more):
-        settings = {"url": server.url, "cone": [95, -47, 0.4], "rows_per_job": 100, "first_pause_s": 0.01} | more
+        settings = {
+            "url": server.url,
+            "cone": [95, -47, 0.4],
+            "rows_per_job": 100,
+            "first_pause_s": 0.01,
+        } | more
         return platofp.fetch(out=tmp_path / "store", settings={"fetch": settings}, client=client)
 
     return fetch
@@ -38,7 +47,9 @@ def fetch(server, client, tmp_path):
 def assert_complete(store, expected=IN_CONE):
     stars, expected = stored_stars(store), expected.sort_values("source_id")
     assert stars["source_id"].tolist() == expected["source_id"].tolist()
-    np.testing.assert_allclose(stars[["ra", "g_mag", "bp_rp"]], expected[["ra", "phot_g_mean_mag", "bp_rp"]], rtol=1e-7)
+    np.testing.assert_allclose(
+        stars[["ra", "g_mag", "bp_rp"]], expected[["ra", "phot_g_mean_mag", "bp_rp"]], rtol=1e-7
+    )
 
 
 def star_jobs(server):
@@ -99,6 +110,16 @@ def test_a_table_name_cannot_carry_adql(fetch):
 
 
 def test_a_dry_run_prints_adql_and_asks_nothing(server, tmp_path):
-    done = platofp_command("fetch", "-o", tmp_path / "store", "--dry-run", "--cone", 95, -47, 0.4, settings={"fetch.url": server.url})
+    done = platofp_command(
+        "fetch",
+        "-o",
+        tmp_path / "store",
+        "--dry-run",
+        "--cone",
+        95,
+        -47,
+        0.4,
+        settings={"fetch.url": server.url},
+    )
     assert done.stdout.count("CIRCLE('ICRS', 95.00000000, -47.00000000, 0.40000000)") == 2
     assert (server.jobs, list(tmp_path.iterdir())) == ([], [])

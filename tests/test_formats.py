@@ -1,4 +1,4 @@
-"""Every format, column name and way of saving gives the clean table's stars, or a message that says why not."""
+"""Every format, column name and way of saving gives the clean table's stars, or a clear message."""
 
 import gzip
 import pickle
@@ -31,7 +31,11 @@ TSV = CSV.replace(",", "\t")
 def read(path, settings=None):
     settings = load_settings(settings)
     with open_table(path, star_layout(settings.catalog)) as table:
-        parts = [to_stars(batch, table, settings)[0] for piece in range(table.n_pieces) for batch in table.batches(piece)]
+        parts = [
+            to_stars(batch, table, settings)[0]
+            for piece in range(table.n_pieces)
+            for batch in table.batches(piece)
+        ]
     return pd.concat(map(pd.DataFrame, parts), ignore_index=True), table
 
 
@@ -59,7 +63,9 @@ def write_npy(path, array):
 
 
 def write_second_extension(path):
-    fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(Table({"a": [1]})), fits.table_to_hdu(masked_table())]).writeto(path)
+    fits.HDUList(
+        [fits.PrimaryHDU(), fits.table_to_hdu(Table({"a": [1]})), fits.table_to_hdu(masked_table())]
+    ).writeto(path)
 
 
 WRITERS = {
@@ -70,12 +76,16 @@ WRITERS = {
     "feather": CLEAN.to_feather,
     "ecsv": lambda path: masked_table().write(path, format="ascii.ecsv"),
     "ascii": lambda path: masked_table().write(path, format="ascii.basic"),
-    "ruled ascii": lambda path: masked_table().write(path, format="ascii.fixed_width_two_line", fill_values=[(ascii.masked, "--")]),
+    "ruled ascii": lambda path: masked_table().write(
+        path, format="ascii.fixed_width_two_line", fill_values=[(ascii.masked, "--")]
+    ),
     "fits": lambda path: masked_table().write(path, format="fits"),
     "fits, second extension": write_second_extension,
     "votable": lambda path: masked_table().write(path, format="votable"),
     "binary votable": lambda path: masked_table().write(path, format="votable", tabledata_format="binary2"),
-    "big-endian npy": lambda path: write_npy(path, CLEAN.to_records(index=False).astype([(n, ">i8" if n == "source_id" else ">f8") for n in CLEAN])),
+    "big-endian npy": lambda path: write_npy(
+        path, CLEAN.to_records(index=False).astype([(n, ">i8" if n == "source_id" else ">f8") for n in CLEAN])
+    ),
 }
 
 
@@ -119,10 +129,16 @@ AS_SAVED = {
     "trailing delimiters": CSV.replace("\n", ",\n"),
     "units row": "\n".join([HEADER, ",deg,deg,mag,mag", *ROWS, ""]),
     "units in names": CSV.replace("ra,dec", "RA (deg),Dec [deg]"),
+    "dashes for units": "\n".join([HEADER, "-,-,-,-,-", *ROWS, ""]),
+    "names in words": TSV.replace("source_id", "Source Id").replace("phot_g_mean_mag", "Phot G Mean Mag"),
     "unicode minus": CSV.replace("-", "\u2212"),
     "a cell with a line break": CLEAN.assign(note=["a\nb", "c,d", 'e"f', ""]).to_csv(index=False),
-    "gaia bulk file": "# %ECSV 1.0\n" + "# - {name: x, datatype: float32}\n" * 1000 + CLEAN.to_csv(index=False, na_rep="null"),
-    "designations": "\n".join([HEADER.replace("source_id", "StarName"), *(f"Gaia DR3 {row}" for row in ROWS), ""]),
+    "gaia bulk file": "# %ECSV 1.0\n"
+    + "# - {name: x, datatype: float32}\n" * 1000
+    + CLEAN.to_csv(index=False, na_rep="null"),
+    "designations": "\n".join(
+        [HEADER.replace("source_id", "StarName"), *(f"Gaia DR3 {row}" for row in ROWS), ""]
+    ),
     "vizier": VIZIER,
 }
 
@@ -144,7 +160,12 @@ def test_a_last_value_that_may_be_cut_is_told(tmp_path):
 
 @pytest.mark.parametrize(
     "header",
-    ["SOURCE_ID,RA,DEC,PHOT_G_MEAN_MAG,BP_RP", "source_gaia_dr3,ra,dec,Gmag,BP_RP", "EDR3Name,RAJ2000,DEJ2000,Gmag,BP-RP", "id,RAdeg,DEdeg,G,bp-rp"],
+    [
+        "SOURCE_ID,RA,DEC,PHOT_G_MEAN_MAG,BP_RP",
+        "source_gaia_dr3,ra,dec,Gmag,BP_RP",
+        "EDR3Name,RAJ2000,DEJ2000,Gmag,BP-RP",
+        "id,RAdeg,DEdeg,G,bp-rp",
+    ],
 )
 def test_column_names(tmp_path, header):
     assert_clean(read(saved(tmp_path, CSV.replace(HEADER, header)))[0])
@@ -188,8 +209,21 @@ def test_declared_units_are_heeded(tmp_path):
         read(tmp_path / "arcmin")
 
 
+def test_a_votable_in_a_legacy_code_page(tmp_path):
+    WRITERS["votable"](tmp_path / "votable")
+    content = (
+        (tmp_path / "votable")
+        .read_text()
+        .replace("utf-8", "windows-1252")
+        .replace("<RESOURCE", "<!-- é --><RESOURCE")
+    )
+    assert_clean(read(saved(tmp_path, content.encode("cp1252")))[0])
+
+
 def test_a_blank_in_an_ascii_fits_table_is_no_zero(tmp_path):
-    columns = [fits.Column(name, "F10.4", array=[12.5, 13.5 + n]) for n, name in enumerate(("ra", "dec", "Gmag"))]
+    columns = [
+        fits.Column(name, "F10.4", array=[12.5, 13.5 + n]) for n, name in enumerate(("ra", "dec", "Gmag"))
+    ]
     fits.TableHDU.from_columns(columns).writeto(tmp_path / "ascii.fits")
     path = saved(tmp_path, (tmp_path / "ascii.fits").read_bytes().replace(b"15.5000", b" " * 7))
     assert read(path)[0]["g_mag"].tolist() == [12.5]
@@ -197,7 +231,10 @@ def test_a_blank_in_an_ascii_fits_table_is_no_zero(tmp_path):
 
 def test_the_authors_array(tmp_path):
     array = np.zeros((4, 10))
-    array[:, :3], array[:, 8:] = CLEAN.iloc[:, 1:4], np.transpose(np.divmod(CLEAN["source_id"].to_numpy(), 2**32))
+    array[:, :3], array[:, 8:] = (
+        CLEAN.iloc[:, 1:4],
+        np.transpose(np.divmod(CLEAN["source_id"].to_numpy(), 2**32)),
+    )
     write_npy(tmp_path / "stars", array)
     stars, _ = read(tmp_path / "stars")
     assert stars["source_id"].tolist() == CLEAN["source_id"].tolist()
@@ -235,7 +272,9 @@ def test_a_blank_id_rounds_no_other(tmp_path):
 
 def test_derived_ids_are_stable_and_tell_coincident_stars_apart(tmp_path):
     frame = pd.concat([CLEAN, CLEAN.assign(phot_g_mean_mag=17.0)]).drop(columns="source_id")
-    forward, backward = (read(saved(tmp_path, rows.to_csv(index=False)))[0]["source_id"] for rows in (frame, frame[::-1]))
+    forward, backward = (
+        read(saved(tmp_path, rows.to_csv(index=False)))[0]["source_id"] for rows in (frame, frame[::-1])
+    )
     assert forward.is_unique
     assert forward.tolist() == backward.tolist()[::-1]
 
@@ -249,16 +288,23 @@ class Bomb:
     ("content", "message"),
     [
         ("", "holds no table"),
-        (CSV.replace("dec", "y"), r"stars.dat \(header at line 1\) has no column for Dec.*'y'.*catalog.columns"),
+        (
+            CSV.replace("dec", "y"),
+            r"stars.dat \(header at line 1\) has no column for Dec.*'y'.*catalog.columns",
+        ),
         (CSV.replace("bp_rp", "ra"), "two columns named 'ra'"),
         (CSV.replace("89.9", "90.5"), r"stars.dat, line 4, column 'dec': '90.5' is not a coordinate"),
         ("# a\n\n" + CSV.replace("\n55", "\n\n55").replace("359.9", "400"), "line 10, column 'ra'"),
         (CSV.replace("359.9", ""), "line 5, column 'ra': an empty cell"),
-        (CSV.replace("359.9", "23:59:36"), "line 5, column 'ra': '23:59:36' is not a number.*decimal degrees"),
+        (
+            CSV.replace("359.9", "23:59:36"),
+            "line 5, column 'ra': '23:59:36' is not a number.*decimal degrees",
+        ),
         (CSV.replace("11.5", "bright"), "line 4, column 'phot_g_mean_mag': 'bright' is not a number"),
         (CSV.replace("11.5", "55"), "line 4.*is not a magnitude"),
         (CSV.replace("2922114775458180480", "HD 1234"), "line 5, column 'source_id': 'HD 1234' is not an id"),
         (CSV.replace("2922114775458180480", "9" * 19), "line 5.*below 2\\^63"),
+        (CSV.replace("2922114775458180480", "#VALUE!"), "line 5.*'#VALUE!' is not an id"),
         (CSV[:-12], "line 5, has 3 cells.*ends before column 'phot_g_mean_mag'.*cut short"),
         (CSV.replace("11.5", "11,5"), "line 4, has 6 cells.*decimal comma"),
         (gzip.compress(CSV.encode() * 50)[:-30], "cut short"),

@@ -17,19 +17,25 @@ from platofp_dask.catalog.formats import columnar
 from platofp_dask.catalog.store import open_store
 from platofp_dask.pipeline import ingest as ingest_steps
 
-STARS = star_field(2, 10, 20, radius_deg=0.3, n_stars=600, n_targets=20).sort_values("source_id", ignore_index=True)
+STARS = star_field(2, 10, 20, radius_deg=0.3, n_stars=600, n_targets=20).sort_values(
+    "source_id", ignore_index=True
+)
 
 
 @pytest.fixture
 def ingest(client, tmp_path):
     def ingest(catalog, settings=None, *, out="store", **options):
-        return open_store(platofp.ingest(catalog, out=tmp_path / out, settings=settings, client=client, **options))
+        return open_store(
+            platofp.ingest(catalog, out=tmp_path / out, settings=settings, client=client, **options)
+        )
 
     return ingest
 
 
 def assert_holds(store, expected=STARS):
-    pd.testing.assert_frame_equal(stored_stars(store.path)[list(expected.columns)], expected, check_exact=True)
+    pd.testing.assert_frame_equal(
+        stored_stars(store.path)[list(expected.columns)], expected, check_exact=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,7 +59,11 @@ def test_other_objects_are_refused(ingest):
 
 
 def test_a_folder_of_overlapping_files_counts_each_star_once(ingest, tmp_path, monkeypatch):
-    for module, name in ((columnar, "BATCH_ROWS"), (columnar, "_PIECE_ROWS"), (ingest_steps, "_IDS_PER_TASK")):
+    for module, name in (
+        (columnar, "BATCH_ROWS"),
+        (columnar, "_PIECE_ROWS"),
+        (ingest_steps, "_IDS_PER_TASK"),
+    ):
         monkeypatch.setattr(module, name, 90)
     folder = tmp_path / "stars"
     (folder / "more").mkdir(parents=True)
@@ -63,14 +73,20 @@ def test_a_folder_of_overlapping_files_counts_each_star_once(ingest, tmp_path, m
         (folder / name).write_text("not stars")
     store = ingest(folder, {"store.order": 8})
     assert_holds(store)
-    assert store.manifest["rows"] == {"read": 701, "kept": 600, "dropped": {"no_magnitude": 1, "duplicate": 100}}
+    assert store.manifest["rows"] == {
+        "read": 701,
+        "kept": 600,
+        "dropped": {"no_magnitude": 1, "duplicate": 100},
+    }
     margins = [pd.read_parquet(path) for path in store.path.glob("margin/dataset/*/*/*.parquet")]
     assert margins
     assert all(margin["source_id"].is_unique for margin in margins)
 
 
 def test_twins_on_both_sides_of_a_tile_edge_count_once(ingest):
-    twins = pd.DataFrame({"source_id": 7, "ra": [359.999999, 0.000001], "dec": 50.0, "G": 12.0, "bp_rp": [np.nan, 1.0]})
+    twins = pd.DataFrame(
+        {"source_id": 7, "ra": [359.999999, 0.000001], "dec": 50.0, "G": 12.0, "bp_rp": [np.nan, 1.0]}
+    )
     store = ingest(twins)
     assert stored_stars(store.path)["bp_rp"].tolist() == [1.0]
     assert "differ from their twin" in " ".join(store.manifest["warnings"])
@@ -79,7 +95,10 @@ def test_twins_on_both_sides_of_a_tile_edge_count_once(ingest):
 def test_one_id_at_two_positions_is_an_error(ingest, tmp_path):
     STARS.to_csv(tmp_path / "a.csv", index=False)
     STARS[5:6].assign(dec=20.9).to_parquet(tmp_path / "b.parquet")
-    with pytest.raises(PlatofpError, match=f"{STARS['source_id'][5]} stands at two positions.*a.csv, line 7.*b.parquet, row 1"):
+    with pytest.raises(
+        PlatofpError,
+        match=f"{STARS['source_id'][5]} stands at two positions.*a.csv, line 7.*b.parquet, row 1",
+    ):
         ingest([tmp_path / "a.csv", tmp_path / "b.parquet"])
     assert not (tmp_path / "store" / "store.json").exists()
 
@@ -107,12 +126,18 @@ def test_shallow_and_cut_off_catalogues_get_warnings(ingest, caplog):
 def test_proper_motions_move_stars_to_the_epoch(ingest, run):
     stars = pd.DataFrame(
         {"source_id": [1, 2, 3], "ra": [77.9, 359.9999, 5.0], "dec": [-45.0, 89.99, 5.0], "G": 11.0}
-        | {"pmra": [6500.0, 900.0, np.nan], "pmdec": [-5700.0, 4000.0, np.nan], "ref_epoch": [2016.0, 2015.5, 2016.0]}
+        | {
+            "pmra": [6500.0, 900.0, np.nan],
+            "pmdec": [-5700.0, 4000.0, np.nan],
+            "ref_epoch": [2016.0, 2015.5, 2016.0],
+        }
     )
     store = ingest(stars, {"field.epoch": 2028})
     start, years = SkyCoord(stars["ra"], stars["dec"], unit="deg"), (2028 - stars["ref_epoch"]).to_numpy()
     pmra, pmdec = stars[["pmra", "pmdec"]].fillna(0).to_numpy().T
-    expected = start.directional_offset_by(np.arctan2(pmra, pmdec) * units.rad, np.hypot(pmra, pmdec) * years * units.mas)
+    expected = start.directional_offset_by(
+        np.arctan2(pmra, pmdec) * units.rad, np.hypot(pmra, pmdec) * years * units.mas
+    )
     unmoved = ingest(stars, out="unmoved")
     for path in (store.path, run(unmoved.path, {"field.epoch": 2028}).path / "store"):
         moved = stored_stars(path)
@@ -140,7 +165,9 @@ def test_an_interrupted_ingest_keeps_its_work(ingest, tmp_path, monkeypatch):
 
     monkeypatch.setattr(building, "write_parquet", write_a_few)
     with pytest.raises(PlatofpError, match="disk or quota is full"):
-        platofp.ingest(tmp_path / "stars.csv", out=tmp_path / "store", settings={"store.order": 8, "cluster.workers": 1})
+        platofp.ingest(
+            tmp_path / "stars.csv", out=tmp_path / "store", settings={"store.order": 8, "cluster.workers": 1}
+        )
     first_ns = (tmp_path / "store/.platofp/next" / written[0]).stat().st_mtime_ns
     monkeypatch.setattr(building, "write_parquet", write)
     monkeypatch.setattr(spills, "index_of", lambda *_: pytest.fail("the file was read again"))
@@ -165,7 +192,10 @@ def test_a_damaged_store_is_refused_and_then_mended(ingest, run):
         ("gaia/edr3_ber75_121col.dat", 3760, 2922114775458180480, None),
         ("gaia/dr3_ra45_dec0_r0.5.parquet", 2387, None, None),
         ("formats/archive_dr3.ecsv", 5, 6636090334814214528, None),
-        *((f"formats/archive_dr3_1row{end}", 1, 5929246508730155392, "shallow") for end in (".csv", ".ecsv", ".fits", "_binary2.vot")),
+        *(
+            (f"formats/archive_dr3_1row{end}", 1, 5929246508730155392, "shallow")
+            for end in (".csv", ".ecsv", ".fits", "_binary2.vot")
+        ),
         ("formats/archive_dr3_tabledata.vot", 2, None, "shallow"),
         ("formats/archive_dr3_9col_m67.csv", 13152 - 3, 597641400704153728, "shallow"),
         ("formats/archive_no_source_id.csv", 1079, None, "shallow"),
@@ -187,9 +217,13 @@ def test_real_files_that_cannot_be_used_as_they_are(shared, ingest):
         ingest(formats / "vizier_votable_wrapped_csv.tsv")
     with pytest.raises(PlatofpError, match=r"line 2, column 'Source'.*rounded by a spreadsheet"):
         ingest(formats / "vizier_I350_spreadsheet_ruined_ids.csv")
-    derived = ingest(formats / "vizier_I350_spreadsheet_ruined_ids.csv", {"catalog.ids": "derive"}, out="derived")
+    derived = ingest(
+        formats / "vizier_I350_spreadsheet_ruined_ids.csv", {"catalog.ids": "derive"}, out="derived"
+    )
     whole = ingest(formats / "vizier_I350_semicolon_multitable.tsv", out="whole")
-    np.testing.assert_allclose(*(stored_stars(store.path).sort_values("ra")[["ra", "dec", "p_mag"]] for store in (derived, whole)))
+    np.testing.assert_allclose(
+        *(stored_stars(store.path).sort_values("ra")[["ra", "dec", "p_mag"]] for store in (derived, whole))
+    )
 
 
 def test_the_same_star_in_four_formats_is_one_star(shared, ingest):

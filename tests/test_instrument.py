@@ -30,12 +30,18 @@ def test_geometry_equals_platosim():
     for group, rows in expected.groupby("group"):
         placements = place(rows["ra_deg"].to_numpy(), rows["dec_deg"].to_numpy(), LOPS2)
         ours = placements[group]
-        np.testing.assert_allclose([ours.x_px, ours.y_px], rows[["x_mm", "y_mm"]].T / 0.018, atol=1e-3, rtol=0)
+        np.testing.assert_allclose(
+            [ours.x_px, ours.y_px], rows[["x_mm", "y_mm"]].T / 0.018, atol=1e-3, rtol=0
+        )
         np.testing.assert_allclose(ours.field_angle_deg, rows["theta_deg"], atol=1e-6)
-        np.testing.assert_array_equal([ours.ccd, ours.seen, count_cameras(placements, LOPS2)], rows[["ccd", "seen", "n_cameras"]].T)
+        np.testing.assert_array_equal(
+            [ours.ccd, ours.seen, count_cameras(placements, LOPS2)], rows[["ccd", "seen", "n_cameras"]].T
+        )
         for ccd in (1, 2, 3, 4):
             on_ccd = np.array(ccd_frame_px(ours.x_px, ours.y_px, ccd, LOPS2.camera))[:, ours.ccd == ccd]
-            np.testing.assert_allclose(on_ccd, rows.loc[ours.ccd == ccd, ["col_px", "row_px"]].T, atol=1e-3, rtol=0)
+            np.testing.assert_allclose(
+                on_ccd, rows.loc[ours.ccd == ccd, ["col_px", "row_px"]].T, atol=1e-3, rtol=0
+            )
 
 
 def test_areas_by_camera_count():
@@ -47,7 +53,9 @@ def test_areas_by_camera_count():
 
 def test_a_quarter_turns_the_focal_plane_and_a_star_behind_is_not_seen():
     ra_deg, dec_deg = np.array([95.0, 266.8]), np.array([-40.0, 46.4])
-    first, second = (place(ra_deg, dec_deg, load_settings({"field.quarter": quarter}))[0] for quarter in (1, 2))
+    first, second = (
+        place(ra_deg, dec_deg, load_settings({"field.quarter": quarter}))[0] for quarter in (1, 2)
+    )
     assert (second.x_px[0], second.y_px[0]) == pytest.approx((first.y_px[0], -first.x_px[0]), abs=5)
     assert first.seen.tolist() == [True, False]
 
@@ -55,7 +63,9 @@ def test_a_quarter_turns_the_focal_plane_and_a_star_behind_is_not_seen():
 def test_the_colour_law():
     law = [-0.3613390, 0.0632494, 0.0301607, -0.0163962, 0.0027984, -0.0001679]
     expected = [10 + sum(a * colour**i for i, a in enumerate(law, 1)) for colour in (0.8, 2.0, 4.5, -0.5)]
-    assert plato_magnitude(np.full(4, 10.0), np.array([0.8, np.nan, 7, -3]), LOPS2.catalog) == pytest.approx(expected)
+    assert plato_magnitude(np.full(4, 10.0), np.array([0.8, np.nan, 7, -3]), LOPS2.catalog) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("diffusion_px", [0.2, 0.1, 0.05])
@@ -71,12 +81,20 @@ def test_pixel_values_of_the_real_psfs_are_right_to_1e_4(shared, diffusion_px):
     core_px = np.random.default_rng(1).uniform(2.5, 3.5, (2, 30))
     for optical, _ in read_library(shared / "data/psf/zemax_two.hdf5"):
         psf = plain.Psf(optical, diffusion_px)
-        assert np.abs(rendered(tabulate(optical, diffusion_px), *core_px) - [psf.pixels(*at) for at in core_px.T]).max() < 1e-4
+        assert (
+            np.abs(
+                rendered(tabulate(optical, diffusion_px), *core_px) - [psf.pixels(*at) for at in core_px.T]
+            ).max()
+            < 1e-4
+        )
 
 
 def test_a_pixel_on_the_edge_of_the_psf_gets_its_part():
     table = tabulate(np.ones((64, 64)), 0.05)
-    light = [rendered(table, np.array([-4 + overlap_px]), np.array([3.0]))[0, 18] for overlap_px in (0.25, 0.5, 0.75)]
+    light = [
+        rendered(table, np.array([-4 + overlap_px]), np.array([3.0]))[0, 18]
+        for overlap_px in (0.25, 0.5, 0.75)
+    ]
     assert np.diff(light) == pytest.approx([0.25 / 64] * 2, rel=0.02)
 
 
@@ -104,10 +122,14 @@ def test_the_model_follows_the_real_psfs_into_their_wings(shared):
 
 
 def test_a_library_is_prepared_once_and_again_when_it_changes(tmp_path):
-    path = write_psf_library(tmp_path / "psf.hdf5", [(reference_psf(64), (0, 0)), (reference_psf(64).T, (10, -5))])
+    path = write_psf_library(
+        tmp_path / "psf.hdf5", [(reference_psf(64), (0, 0)), (reference_psf(64).T, (10, -5))]
+    )
     first = prepare_library(load_settings({"psf.file": path}))
     written_ns = (first.folder / "tables.f32").stat().st_mtime_ns
-    assert (prepare_library(load_settings({"psf.file": path})).folder / "tables.f32").stat().st_mtime_ns == written_ns
+    assert (
+        prepare_library(load_settings({"psf.file": path})).folder / "tables.f32"
+    ).stat().st_mtime_ns == written_ns
     assert first.index()[:, :2].tolist() == [[0, 0], [10, -5]]
     write_psf_library(path, [(reference_psf(64), (1, 1))])
     assert len(prepare_library(load_settings({"psf.file": path})).index()) == 1
@@ -116,7 +138,9 @@ def test_a_library_is_prepared_once_and_again_when_it_changes(tmp_path):
 def test_an_unusable_cache_falls_back_on_the_spare_folder(tmp_path, monkeypatch, psf_file):
     (tmp_path / "a file").touch()
     monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "a file"))
-    assert prepare_library(load_settings({"psf.file": psf_file}), tmp_path / "spare").folder.is_relative_to(tmp_path / "spare")
+    assert prepare_library(load_settings({"psf.file": psf_file}), tmp_path / "spare").folder.is_relative_to(
+        tmp_path / "spare"
+    )
 
 
 def _without_position(path):
@@ -138,7 +162,12 @@ def _as_npz(path):
         (lambda path: write_psf_library(path, [(np.ones((64, 32)), (0, 0))]), r"'1' has shape \(64, 32\)"),
         (lambda path: write_psf_library(path, [(np.full((64, 64), np.nan), (0, 0))]), "NaN"),
         (_without_position, "no readable focal-plane position"),
-        (lambda path: path.write_bytes(write_psf_library(path, [(reference_psf(64), (0, 0))]).read_bytes()[:9000]), "cut short"),
+        (
+            lambda path: path.write_bytes(
+                write_psf_library(path, [(reference_psf(64), (0, 0))]).read_bytes()[:9000]
+            ),
+            "cut short",
+        ),
     ],
 )
 def test_bad_libraries_are_refused(tmp_path, write, message):

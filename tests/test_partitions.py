@@ -31,8 +31,12 @@ HARD_PLACES = [(0, 0), (0, 90), (123, -90), (90, 41.8103149), (45, 0), (0, -41.8
 def test_a_margin_holds_every_point_within_its_width(place, order, margin_arcsec, seed):
     stars = star_field(seed, *place, radius_deg=2 * margin_arcsec / 3600, n_stars=400, n_targets=0)
     inner = SkyCoord(stars["ra"], stars["dec"], unit="deg")
-    outer = inner.directional_offset_by(np.random.default_rng(seed).uniform(0, 360, 400) * u.deg, margin_arcsec * u.arcsec)
-    pixels, outer_pixels = (astropy_healpix.lonlat_to_healpix(at.ra, at.dec, 2**order, order="nested") for at in (inner, outer))
+    outer = inner.directional_offset_by(
+        np.random.default_rng(seed).uniform(0, 360, 400) * u.deg, margin_arcsec * u.arcsec
+    )
+    pixels, outer_pixels = (
+        astropy_healpix.lonlat_to_healpix(at.ra, at.dec, 2**order, order="nested") for at in (inner, outer)
+    )
     for pixel in np.unique(pixels[pixels != outer_pixels])[:4]:
         edges = margin_ranges(Tile(order, int(pixel)), margin_arcsec).ravel()
         crossing = outer[(pixels == pixel) & (outer_pixels != pixel)]
@@ -74,12 +78,19 @@ def test_neighbours_equal_brute_force_across_tile_edges(run, seed, place):
     assert len(result.record["tiles"]["keys"]) > 2
     x_px, y_px, _ = plain.project(stars["ra"], stars["dec"], pointing)
     expected = (np.hypot(x_px[:300, None] - x_px, y_px[:300, None] - y_px) <= 10).sum(axis=1) - 1
-    assert result.targets().set_index("source_id")["n_contaminants"][stars["source_id"][:300]].tolist() == expected.tolist()
+    assert (
+        result.targets().set_index("source_id")["n_contaminants"][stars["source_id"][:300]].tolist()
+        == expected.tolist()
+    )
 
 
 @pytest.mark.parametrize(
     ("seed", "settings"),
-    [(1, {"store.order": 0, "cluster.workers": 1}), (2, {"store.order": 7, "cluster.workers": 3}), (3, {"store.max_stars_per_tile": 2500})],
+    [
+        (1, {"store.order": 0, "cluster.workers": 1}),
+        (2, {"store.order": 7, "cluster.workers": 3}),
+        (3, {"store.max_stars_per_tile": 2500}),
+    ],
 )
 def test_results_do_not_depend_on_tiles_rows_or_workers(run, field, field_run, seed, settings):
     shuffled = field.sample(frac=1, random_state=seed)
@@ -89,13 +100,17 @@ def test_results_do_not_depend_on_tiles_rows_or_workers(run, field, field_run, s
 
 def test_the_mean_direction_does_not_depend_on_tiles(run):
     stars = star_field(0, 0.01, 30, radius_deg=0.3, n_stars=500, n_targets=5)
-    pointings = [run(stars, {"store.order": order}, out=f"{order}").settings.field.pointing for order in (0, 7)]
+    pointings = [
+        run(stars, {"store.order": order}, out=f"{order}").settings.field.pointing for order in (0, 7)
+    ]
     assert pointings[0] == pointings[1]
     assert SkyCoord(*pointings[0][:2], unit="deg").separation(SkyCoord(0.01, 30, unit="deg")).deg < 0.03
 
 
 def test_a_contaminant_outside_the_field_counts(run):
-    stars = pd.DataFrame({"source_id": [1, 2], "ra": [18.889, 18.893], "dec": [0.0, 0.0], "p_mag": [11.0, 12.0]})
+    stars = pd.DataFrame(
+        {"source_id": [1, 2], "ra": [18.889, 18.893], "dec": [0.0, 0.0], "p_mag": [11.0, 12.0]}
+    )
     targets, contaminants = sorted_tables(run(stars, {"field.pointing": [0, 0, 0]}).path)
     assert (targets["source_id"].tolist(), contaminants["source_id"].tolist()) == ([1], [2])
 
@@ -117,13 +132,25 @@ def test_lsdb_opens_the_store_and_finds_the_same_pairs(run, client, tmp_path):
     assert max(tile.tile.pixel for tile in open_store(store).tiles) > 10_000  # so that Dir is put to the test
     assert hats.io.validation.is_valid_collection(store, strict=True)
     catalog = lsdb.open_catalog(store)
-    assert sorted(catalog.compute(progress_bar=False)["source_id"]) == stored_stars(store)["source_id"].tolist()
-    pairs = catalog.query("p_mag <= 13.25").crossmatch(
-        catalog, radius_arcsec=149.9985, n_neighbors=200, suffixes=("_a", "_b"), suffix_method="all_columns"
-    ).compute(progress_bar=False)
+    assert (
+        sorted(catalog.compute(progress_bar=False)["source_id"]) == stored_stars(store)["source_id"].tolist()
+    )
+    pairs = (
+        catalog.query("p_mag <= 13.25")
+        .crossmatch(
+            catalog,
+            radius_arcsec=149.9985,
+            n_neighbors=200,
+            suffixes=("_a", "_b"),
+            suffix_method="all_columns",
+        )
+        .compute(progress_bar=False)
+    )
     theirs = pairs.groupby("source_id_a").size() - 1
     assert theirs.max() < 199
     result = run(store, {"field.pointing": [123.4, -41.8, 0]})
     assert result.targets().set_index("source_id")["n_contaminants"].to_dict() == theirs.to_dict()
     listed = result.contaminants()
-    assert set(zip(listed["target_id"], listed["source_id"], strict=True)) <= set(zip(pairs["source_id_a"], pairs["source_id_b"], strict=True))
+    assert set(zip(listed["target_id"], listed["source_id"], strict=True)) <= set(
+        zip(pairs["source_id_a"], pairs["source_id_b"], strict=True)
+    )

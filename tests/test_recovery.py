@@ -23,7 +23,9 @@ TILED = SPF | {"store.order": 8}
 
 @pytest.fixture(scope="module")
 def many_tiles(tmp_path_factory, field, client):
-    return platofp.ingest(field, out=tmp_path_factory.mktemp("tiles") / "store", settings=TILED, client=client)
+    return platofp.ingest(
+        field, out=tmp_path_factory.mktemp("tiles") / "store", settings=TILED, client=client
+    )
 
 
 @pytest.fixture
@@ -43,14 +45,16 @@ def moved(field):
 
 def test_a_killed_driver_leaves_a_run_that_is_finished_by_repeating_it(run, many_tiles, field_run, tmp_path):
     out = tmp_path / "out"
-    with subprocess.Popen(command("run", many_tiles, "-o", out, settings={"cluster.workers": 1}), stderr=subprocess.DEVNULL) as driver:
+    with subprocess.Popen(
+        command("run", many_tiles, "-o", out, settings={"cluster.workers": 1}), stderr=subprocess.DEVNULL
+    ) as driver:
         wait_until(lambda: len(staged_tiles(out)) >= 3)
         driver.send_signal(signal.SIGSTOP)
         with pytest.raises(TemporaryError, match="in use by another platofp command"):
             run(many_tiles)
         driver.kill()
     assert not (out / "summary.json").exists()
-    with pytest.raises(PlatofpError, match="not finished. Repeat"):
+    with pytest.raises(PlatofpError, match=r"not finished\. Repeat"):
         platofp.open_run(out)
     n_done = len(staged_tiles(out))
     cut = out / ".platofp/next/contaminants" / staged_tiles(out)[0].with_suffix(".parquet").name
@@ -64,7 +68,9 @@ def test_a_killed_worker_changes_nothing(run, many_tiles, field_run, tmp_path):
 
     def kill_a_worker():
         wait_until(lambda: staged_tiles(tmp_path / "out"))
-        killed.append(next(child for child in psutil.Process().children() if "spawn_main" in " ".join(child.cmdline())))
+        killed.append(
+            next(child for child in psutil.Process().children() if "spawn_main" in " ".join(child.cmdline()))
+        )
         killed[0].kill()
 
     killer = threading.Thread(target=kill_a_worker)
@@ -75,7 +81,9 @@ def test_a_killed_worker_changes_nothing(run, many_tiles, field_run, tmp_path):
     assert_same_results(result.path, field_run.path)
 
 
-@pytest.mark.parametrize("damage", [lambda content: content[:-20], lambda content: content[:900] + b"12345678" + content[908:]])
+@pytest.mark.parametrize(
+    "damage", [lambda content: content[:-20], lambda content: content[:900] + b"12345678" + content[908:]]
+)
 def test_a_damaged_tile_of_a_finished_run_is_computed_again(run, many_tiles, field_run, damage):
     path = max((run(many_tiles).path / "targets").iterdir(), key=lambda path: path.stat().st_size)
     path.write_bytes(damage(path.read_bytes()))
@@ -103,7 +111,9 @@ def test_changed_stars_recompute_only_the_tiles_that_they_touch(run, field, in_p
     updated = run(changed, out="old") if in_place else run(changed, {"store.order": 8}, reuse=old.path)
     assert 1 <= updated.record["tiles"]["computed"] <= 8 < updated.record["tiles"]["reused"]
     assert updated.record["pointing_from"] == "the earlier run's"
-    assert_same_results(updated.path, run(changed, {"field.pointing": old.settings.field.pointing}, out="fresh").path)
+    assert_same_results(
+        updated.path, run(changed, {"field.pointing": old.settings.field.pointing}, out="fresh").path
+    )
 
 
 def test_a_changed_eclipse_file_or_code_makes_tiles_stale(run, many_tiles, tmp_path, monkeypatch):
@@ -159,7 +169,11 @@ def test_a_move_that_was_cut_off_is_completed(run, field, field_run, tmp_path, m
 def test_a_folder_that_is_not_ours_is_left_alone(run, field, tmp_path, many_tiles):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "summary.json").write_text("{}")
-    for out, message in (("out", "did not write"), ("out/summary.json", "is a file"), (many_tiles, "holds a platofp store")):
+    for out, message in (
+        ("out", "did not write"),
+        ("out/summary.json", "is a file"),
+        (many_tiles, "holds a platofp store"),
+    ):
         with pytest.raises(PlatofpError, match=message):
             run(field, out=out, overwrite=True)
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["summary.json"]
@@ -193,7 +207,11 @@ def test_format_1_opens_whole(run, client, tmp_path):
     old = platofp.open_run(shutil.copytree(DATA / "format-1", tmp_path / "old"))
     assert (old.summary["format_version"], old.summary["n_stars"], len(old.targets())) == (1, 200, 12)
     assert len(old.contaminants()) == old.record["rows"]["contaminants"]
-    assert all(len(old.table(name.removesuffix(".csv")).columns) for name in old.record["tables"] if name.endswith(".csv"))
+    assert all(
+        len(old.table(name.removesuffix(".csv")).columns)
+        for name in old.record["tables"]
+        if name.endswith(".csv")
+    )
     again = run(old.path / "store", old.settings)
     assert platofp.compare([old.path, again.path]).counts.to_numpy().sum() == 0
     assert len(platofp.inspect_target(old.path, old.summary["example_target"]).assignment) == 1

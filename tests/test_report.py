@@ -19,7 +19,8 @@ SPF = {"field.pointing": "SPF"}
 # Appended to a copy of the page, so that the browser reports what it made of it.
 PROBE = """<script>onload = () => { document.body.innerHTML = '<pre>' + JSON.stringify({
   images: document.images.length, broken: [...document.images].filter(image => !image.naturalWidth).length,
-  requests: performance.getEntriesByType('resource').length, title: document.querySelector('h1').innerText.includes('<img'),
+  requests: performance.getEntriesByType('resource').length,
+  title: document.querySelector('h1').innerText.includes('<img'),
   overflows: document.documentElement.scrollWidth > innerWidth }) + '</pre>' }</script>"""
 
 
@@ -27,7 +28,9 @@ PROBE = """<script>onload = () => { document.body.innerHTML = '<pre>' + JSON.str
 def reported(field, client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     field.to_csv(folder / f"{HOSTILE}.csv")
-    result = platofp.run(folder / f"{HOSTILE}.csv", out=folder / HOSTILE, settings=SPF, client=client, report=False)
+    result = platofp.run(
+        folder / f"{HOSTILE}.csv", out=folder / HOSTILE, settings=SPF, client=client, report=False
+    )
     platofp.assign(result.path, client=client)
     platofp.make_report(result.path)
     return result
@@ -41,7 +44,9 @@ def test_the_report_holds_every_figure_and_our_values_beside_the_papers(reported
         assert base64.b64encode(figure.read_bytes()).decode() in page
         assert figure.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
     ours = 100 * reported.summary["efficiency"]["24"]["ncob"]
-    assert re.search(rf"<td>{ours:.1f} ± [\d.]+</td><td>83.7 ± 1.2</td><td>{re.escape(f'{ours - 83.7:+.1f}')}</td>", page)
+    assert re.search(
+        rf"<td>{ours:.1f} ± [\d.]+</td><td>83.7 ± 1.2</td><td>{re.escape(f'{ours - 83.7:+.1f}')}</td>", page
+    )
     assert page.index("Findings") < page.index("count only rank-1 FPs") < page.index("<img")
     assert "synthetic" not in re.sub(r'src="data:[^"]*"', "", page)
     assert "<img src=x" not in page
@@ -54,16 +59,26 @@ def test_the_report_opens_in_chromium(reported, tmp_path, width_px):
     require(browser, "Chromium")
     page = re.sub(r"<meta http-equiv[^>]*>", "", (reported.path / "report.html").read_text())
     (tmp_path / "alone.html").write_text(page + PROBE)
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]
     flags += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
     flags += [f"--user-data-dir={tmp_path}/profile", f"--window-size={width_px},900", "--dump-dom"]
-    seen = subprocess.run([browser, *flags, (tmp_path / "alone.html").as_uri()], capture_output=True, text=True, timeout=120).stdout
+    seen = subprocess.run(
+        [browser, *flags, (tmp_path / "alone.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
     assert '<pre>{"images":15,"broken":0,"requests":0,"title":true,"overflows":false}</pre>' in seen
 
 
 def test_inspect_prints_the_table_and_the_assignment(reported):
-    source_id = pd.read_parquet(reported.path / "assignment.parquet").query("metric == 'tfx'")["source_id"].iloc[0]
+    source_id = (
+        pd.read_parquet(reported.path / "assignment.parquet").query("metric == 'tfx'")["source_id"].iloc[0]
+    )
     done = platofp_command("inspect", reported.path, f"Gaia DR3 {source_id}")
     assert done.returncode == 0, done.stderr
     for row in reported.contaminants(filters=[("target_id", "==", source_id)]).itertuples():
@@ -73,10 +88,21 @@ def test_inspect_prints_the_table_and_the_assignment(reported):
 
 
 def test_inspect_says_why_a_star_is_no_target(run):
-    stars = pd.DataFrame({"source_id": [1, 2, 3, 4], "ra": [0.0, 0.1, 25.0, 0.2], "dec": 0.0, "p_mag": [11.0, 15.0, 11.0, 11.1]})
+    stars = pd.DataFrame(
+        {
+            "source_id": [1, 2, 3, 4],
+            "ra": [0.0, 0.1, 25.0, 0.2],
+            "dec": 0.0,
+            "p_mag": [11.0, 15.0, 11.0, 11.1],
+        }
+    )
     result = run(stars, {"field.pointing": [0, 0, 0], "targets.per_bin": 1})
     left_out = 5 - result.targets()["source_id"][0]
-    reasons = {2: "P = 15.000, is outside 8..13.25", 3: "25.000 deg off axis", left_out: "not drawn by targets.per_bin"}
+    reasons = {
+        2: "P = 15.000, is outside 8..13.25",
+        3: "25.000 deg off axis",
+        left_out: "not drawn by targets.per_bin",
+    }
     for source_id, reason in (reasons | {5: "not in the catalogue", "5.5e18": "not a source id"}).items():
         with pytest.raises(PlatofpError, match=reason):
             platofp.inspect_target(result.path, source_id)

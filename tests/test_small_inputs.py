@@ -27,7 +27,9 @@ def test_the_paper_file_shows_every_setting_at_its_default_with_a_comment():
     assert load_settings(path).model_dump() == Settings().model_dump()
     text = re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text())
     assert set(flatten(tomllib.loads(text))) == set(all_keys(Settings()))
-    assert [line.split()[0] for line in text.splitlines() if " = " in line and "#" not in line] == ["colour_law"]
+    assert [line.split()[0] for line in text.splitlines() if " = " in line and "#" not in line] == [
+        "colour_law"
+    ]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
@@ -62,9 +64,18 @@ def test_bad_settings(word, message):
 
 
 def test_values_are_toml_or_bare_words():
-    words = ["field.pointing=lops2", "cluster.walltime=02:00:00", "cluster.account=123", "targets.range_p_mag=[9, 12]"]
+    words = [
+        "field.pointing=lops2",
+        "cluster.walltime=02:00:00",
+        "cluster.account=123",
+        "targets.range_p_mag=[9, 12]",
+    ]
     settings = load_settings(parse_assignments(words))
-    assert (settings.field.pointing, settings.cluster.walltime, settings.cluster.account) == ("LOPS2", "02:00:00", "123")
+    assert (settings.field.pointing, settings.cluster.walltime, settings.cluster.account) == (
+        "LOPS2",
+        "02:00:00",
+        "123",
+    )
     assert load_settings(settings, {"targets.range_p_mag": ""}).targets.range_p_mag == (8, 13.25)
     varied = parse_variations(["a=1,2.5", "b=x.h5,", "c=[1,2,3],[4,5,6]", "d=[7, 8]"])
     assert varied == {"a": [1, 2.5], "b": ["x.h5", ""], "c": [[1, 2, 3], [4, 5, 6]], "d": [7, 8]}
@@ -126,7 +137,11 @@ def test_the_built_in_population_follows_the_kepler_catalogue(shared):
     depth_ppm, duration_h = real = np.array(read_eclipses(shared / "data/kepler/kebc_villanova_2016.csv"))
     assert (len(depth_ppm), round(depth_ppm.mean()), round(duration_h.mean(), 2)) == (2783, 126_811, 6.49)
     model = np.array(model_eclipses())
-    for quantity in (lambda pairs: pairs[0], lambda pairs: pairs[1], lambda pairs: pairs[0] * np.sqrt(pairs[1])):
+    for quantity in (
+        lambda pairs: pairs[0],
+        lambda pairs: pairs[1],
+        lambda pairs: pairs[0] * np.sqrt(pairs[1]),
+    ):
         assert ks_2samp(quantity(model), quantity(real)).statistic < 0.03
     assert spearmanr(*model).statistic == pytest.approx(spearmanr(*real).statistic, abs=0.03)
     assert len(read_eclipses(shared / "data/kepler/cumulative_2025.10.04.csv")[0]) == 2202
@@ -136,6 +151,7 @@ def test_the_built_in_population_follows_the_kepler_catalogue(shared):
     "content",
     [
         "{0}\n{1}",
+        "{0}\n{1}\n   \n",
         "# mine\r\n {1} \r\n\r\n{0}\r\n{0}\r\n",
         "Gaia DR3 {0}\nGaia DR3 {1}\n",
         "My best targets\n{0}\n{1}\n",

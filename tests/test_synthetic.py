@@ -4,13 +4,15 @@ import hpgeom
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import stored_stars
+from helpers import stored_stars, write_psf_library
 from scipy.spatial import cKDTree
 
 import platofp_dask as platofp
 from platofp_dask import load_settings
 from platofp_dask.catalog.sky_model import cumulative_density
 from platofp_dask.instrument.pointing import field_cones, in_cones, unit_vectors
+from platofp_dask.instrument.psf_file import read_library
+from platofp_dask.instrument.psf_model import model_images
 from platofp_dask.report import terminal
 from platofp_dask.report.labels import paper
 
@@ -20,7 +22,9 @@ whole_field = pytest.mark.xdist_group("whole field")
 
 @pytest.fixture(scope="module")
 def make(client, tmp_path_factory):
-    return lambda settings: stored_stars(platofp.synth(out=tmp_path_factory.mktemp("synth"), settings=SMALL | settings, client=client))
+    return lambda settings: stored_stars(
+        platofp.synth(out=tmp_path_factory.mktemp("synth"), settings=SMALL | settings, client=client)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -39,10 +43,16 @@ def test_stars_depend_on_the_seed_and_not_on_tiles(make, stars):
 def test_counts_and_colours_follow_the_model(stars):
     cones = field_cones(load_settings(SMALL))
     pixels = hpgeom.query_circle(512, *cones[0])
-    expected = cumulative_density(*hpgeom.pixel_to_angle(512, pixels)).sum(axis=0) * hpgeom.nside_to_pixel_area(512)
-    assert [(stars["g_mag"] < limit).sum() for limit in (13, 16, 19, 21)] == pytest.approx(expected[[1, 2, 5, 7]], rel=0.07)
+    expected = cumulative_density(*hpgeom.pixel_to_angle(512, pixels)).sum(
+        axis=0
+    ) * hpgeom.nside_to_pixel_area(512)
+    assert [(stars["g_mag"] < limit).sum() for limit in (13, 16, 19, 21)] == pytest.approx(
+        expected[[1, 2, 5, 7]], rel=0.07
+    )
     assert (stars["g_mag"] < 11).sum() / (stars["g_mag"] < 13).sum() == pytest.approx(10**-0.76, rel=0.15)
-    assert stars.query("g_mag < 13")["bp_rp"].median() < 1.1 < 1.3 < stars.query("g_mag > 19")["bp_rp"].median()
+    assert (
+        stars.query("g_mag < 13")["bp_rp"].median() < 1.1 < 1.3 < stars.query("g_mag > 19")["bp_rp"].median()
+    )
     assert 0 < stars["bp_rp"].isna().mean() < 0.06
 
 
@@ -51,10 +61,14 @@ def test_companions_and_the_blind_radius(make, stars):
     companions = stars[~stars["source_id"].isin(single["source_id"])]
     hosts = single.set_index("source_id").loc[companions["source_id"] - 1]
     assert len(companions) / (single["g_mag"] < 14).sum() == pytest.approx(0.09, abs=0.015)
-    vectors = [unit_vectors(frame["ra"].to_numpy(), frame["dec"].to_numpy()) for frame in (hosts, companions, single)]
+    vectors = [
+        unit_vectors(frame["ra"].to_numpy(), frame["dec"].to_numpy()) for frame in (hosts, companions, single)
+    ]
     separation_arcsec = 3600 * np.degrees(np.linalg.norm(vectors[0] - vectors[1], axis=1))
     assert np.percentile(separation_arcsec, [0, 50, 100]) == pytest.approx([1, 5, 25], rel=0.25)
-    assert np.percentile(companions["g_mag"].to_numpy() - hosts["g_mag"], [0, 50, 100]) == pytest.approx([0, 3.5, 7], abs=0.5)
+    assert np.percentile(companions["g_mag"].to_numpy() - hosts["g_mag"], [0, 50, 100]) == pytest.approx(
+        [0, 3.5, 7], abs=0.5
+    )
     nearest = cKDTree(vectors[2]).query(vectors[2][single["g_mag"] < 14], k=2)[0][:, 1]
     assert 1.5 <= 3600 * np.degrees(nearest.min()) < 2.5
 
@@ -95,17 +109,57 @@ def test_the_default_run_is_close_to_the_paper(default_run):
     assert summary["n_stars"] == pytest.approx(13.6e6, rel=0.05)
     for metric, (published, _) in paper()["table_2_efficiency"].items():
         assert 100 * summary["efficiency"]["24"][metric] == pytest.approx(published, abs=3.5)
-    assert 100 * np.array(summary["n_fp_fraction"][:7]) == pytest.approx(paper()["figure_3_targets_with_0_to_6_fp"], abs=5)
-    assert default_run.table("mask_sizes")["nom_px"].tolist() == pytest.approx(paper()["figure_b2_mean_mask_size_px"]["nom"], abs=0.5)
+    assert 100 * np.array(summary["n_fp_fraction"][:7]) == pytest.approx(
+        paper()["figure_3_targets_with_0_to_6_fp"], abs=5
+    )
+    assert default_run.table("mask_sizes")["nom_px"].tolist() == pytest.approx(
+        paper()["figure_b2_mean_mask_size_px"]["nom"], abs=0.5
+    )
     assert summary["earth_limit_p_mag"] == pytest.approx(11.7, abs=0.2)
     assert default_run.table("mask_shapes").groupby("targets")["all"].max().is_monotonic_decreasing
 
 
+@pytest.fixture(scope="module")
+def real_run(default_run, shared, client, tmp_path_factory):
+    real = {
+        "psf.file": shared / "data/psf/zemax_two.hdf5",
+        "eclipses.file": shared / "data/kepler/kebc_villanova_2016.csv",
+    }
+    return platofp.run(
+        default_run.path / "store",
+        out=tmp_path_factory.mktemp("real"),
+        settings=real,
+        client=client,
+        report=False,
+    )
+
+
+FALLS_SHORT = pytest.mark.xfail(
+    strict=True, reason="4.4 points: as a library, the sharper PSF serves 86 % of the field"
+)
+
+
 @whole_field
-def test_the_real_psfs_and_eclipses_change_little(default_run, shared, run):
-    real = {"psf.file": shared / "data/psf/zemax_two.hdf5", "eclipses.file": shared / "data/kepler/kebc_villanova_2016.csv"}
-    for cameras, efficiencies in run(default_run.path / "store", real).summary["efficiency"].items():
-        assert efficiencies == pytest.approx(default_run.summary["efficiency"][cameras], abs=0.035)
+@pytest.mark.parametrize(
+    "metric", ["efx", "efx_limit", "efx_diff", "sfx", "ncob", "ecob", pytest.param("scob", marks=FALLS_SHORT)]
+)
+def test_the_real_psfs_and_eclipses_change_little(default_run, real_run, metric):
+    for cameras, efficiencies in real_run.summary["efficiency"].items():
+        assert efficiencies[metric] == pytest.approx(
+            default_run.summary["efficiency"][cameras][metric], abs=0.035
+        )
+
+
+@whole_field
+def test_placed_like_the_real_psfs_the_model_gives_their_results(default_run, real_run, run, tmp_path):
+    positions_mm = [position for _, position in read_library(real_run.settings.psf.file)]
+    pair = write_psf_library(
+        tmp_path / "pair", zip(model_images(np.array([0, 19]), 45), positions_mm, strict=True)
+    )
+    for cameras, efficiencies in (
+        run(default_run.path / "store", {"psf.file": pair}).summary["efficiency"].items()
+    ):
+        assert efficiencies == pytest.approx(real_run.summary["efficiency"][cameras], abs=0.003)
 
 
 @whole_field

@@ -35,7 +35,7 @@ def choose_targets(targets: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 
 def choose_library(options: pd.DataFrame, metrics: tuple[str, ...], n_shapes: int) -> np.ndarray:
-    """The shapes on board: every nominal one, and the second masks worth most. The most valuable come first."""
+    """The shapes on board, the most valuable first: all nominal ones, and the best second masks."""
     nominal = options["mask_nom"].unique()
     if len(nominal) > n_shapes:
         raise PlatofpError(

@@ -131,5 +131,6 @@ def _read_parquet(folder: Path, options: dict[str, Any]) -> "pd.DataFrame":
         return pd.read_parquet(folder, **options)
     except (OSError, pa.ArrowInvalid) as error:
         raise PlatofpError(
-            f"Cannot read {folder}: {str(error).splitlines()[0]}. If a file is damaged, repeat the run to mend it."
+            f"Cannot read {folder}: {str(error).splitlines()[0]}. If a file is damaged, repeat the run to "
+            "mend it."
         ) from None

@@ -24,7 +24,7 @@ from platofp_dask.catalog.sources import Source
 from platofp_dask.catalog.tap import Result, StoppedError, TapClient
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.files import fingerprint, read_json, remove, write_json, write_parquet
-from platofp_dask.instrument.pointing import in_cones
+from platofp_dask.instrument.pointing import pixels_in_cones
 from platofp_dask.progress import progress
 
 COLUMNS = ("source_id", "ra", "dec", "phot_g_mean_mag", "bp_rp", "pmra", "pmdec", "ref_epoch")
@@ -43,7 +43,10 @@ ALL_IDS = IdRange(0, 2**63 - 1)
 
 
 def count_query(source: Source, ids: IdRange) -> str:
-    return f"SELECT COUNT(*) AS n_rows, MIN(source_id) AS first_id, MAX(source_id) AS last_id {_from_where(source, ids)}"
+    return (
+        "SELECT COUNT(*) AS n_rows, MIN(source_id) AS first_id, MAX(source_id) AS last_id "
+        f"{_from_where(source, ids)}"
+    )
 
 
 def star_query(source: Source, ids: IdRange) -> str:
@@ -53,7 +56,8 @@ def star_query(source: Source, ids: IdRange) -> str:
 def _from_where(source: Source, ids: IdRange) -> str:
     fetch = source.settings.fetch
     cones = " OR ".join(
-        f"1 = CONTAINS(POINT('ICRS', ra, dec), CIRCLE('ICRS', {ra_deg % 360:.8f}, {dec_deg:.8f}, {radius_deg:.8f}))"
+        f"1 = CONTAINS(POINT('ICRS', ra, dec), CIRCLE('ICRS', {ra_deg % 360:.8f}, {dec_deg:.8f}, "
+        f"{radius_deg:.8f}))"
         for ra_deg, dec_deg, radius_deg in source.cones
     )
     in_range = "" if ids == ALL_IDS else f"source_id BETWEEN {ids.first} AND {ids.last} AND "
@@ -62,8 +66,7 @@ def _from_where(source: Source, ids: IdRange) -> str:
 
 def planned_ranges(source: Source) -> list[IdRange]:
     """Ranges that the sky model expects to fit in one job. One that does not is halved when it is counted."""
-    cells = np.arange(12 * 4**_PLANNING_ORDER)
-    cells = cells[in_cones(*hpgeom.pixel_to_angle(2**_PLANNING_ORDER, cells), source.cones)]
+    cells = pixels_in_cones(_PLANNING_ORDER, source.cones)
     cuts = []
     if len(cells):
         n_stars = cumulative_density(*hpgeom.pixel_to_angle(2**_PLANNING_ORDER, cells))[

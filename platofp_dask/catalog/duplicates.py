@@ -81,7 +81,7 @@ def _require_same_position(
             f"{spills[copies['copy'][n] >> 32].place} {copies['row'][n]}" for n in (kept[worst], extra[worst])
         ]
         raise PlatofpError(
-            f"The id {copies['source_id'][kept[worst]]} stands at two positions, {apart_arcsec[worst]:.2f} arcsec "
-            f"apart: in {places[0]} and in {places[1]}. Use one Gaia release and epoch throughout or, if these "
-            "are different stars, go on without the ids: --set catalog.ids=derive."
+            f"The id {copies['source_id'][kept[worst]]} stands at two positions, {apart_arcsec[worst]:.2f} "
+            f"arcsec apart: in {places[0]} and in {places[1]}. Use one Gaia release and epoch throughout "
+            "or, if these are different stars, go on without the ids: --set catalog.ids=derive."
         )

@@ -16,7 +16,7 @@ from platofp_dask.window.records import Population
 
 MODEL_FILE = Path(__file__).with_name("eclipse_model.json")
 _MODEL_SIZE = 8192
-_KEPLER_EB = ("pdepth", "pwidth", "period")
+_KEPLER_EB: tuple[str, ...] = ("pdepth", "pwidth", "period")
 _KOI = ("koi_depth", "koi_duration", "koi_fpflag_ss")
 _PLAIN = ("depth_ppm", "duration_h")
 _LAYOUT = Layout(
@@ -24,8 +24,8 @@ _LAYOUT = Layout(
     | {"depth_ppm": ("depth_ppm", "depth"), "duration_h": ("duration_h", "duration", "hours")},
     needs={"eclipse depth and duration": [set(_KEPLER_EB), set(_KOI), set(_PLAIN)]},
     remedy=(
-        f"An eclipse file is a Kepler EB catalogue ({', '.join(_KEPLER_EB)}), a KOI table ({', '.join(_KOI)}), "
-        "or two columns: depth in ppm and duration in hours."
+        f"An eclipse file is a Kepler EB catalogue ({', '.join(_KEPLER_EB)}), a KOI table "
+        f"({', '.join(_KOI)}), or two columns: depth in ppm and duration in hours."
     ),
     unnamed=_PLAIN,
 )
@@ -80,30 +80,34 @@ def read_eclipses(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise PlatofpError(
             f"{path} has no depth above 1 ppm. If these are fractions, multiply them by 1,000,000."
         )
+    if not usable.all():
+        log.warning(
+            f"{path}: {(~usable).sum():,} eclipse(s) with a blank or non-positive depth or duration were "
+            "left out."
+        )
     for note in table.notes:
         log.warning(note)
     log.info(
-        f"Eclipses from {path} ({', '.join(table.names.values())}): {usable.sum():,} of {len(usable):,} rows, "
-        f"mean {depth_ppm[usable].mean():,.0f} ppm for {duration_h[usable].mean():.2f} h"
+        f"Eclipses from {path} ({', '.join(table.names.values())}): {usable.sum():,} of {len(usable):,} "
+        f"rows, mean {depth_ppm[usable].mean():,.0f} ppm for {duration_h[usable].mean():.2f} h"
     )
     return depth_ppm[usable], duration_h[usable]
 
 
 def _pairs(batch: Batch) -> np.ndarray:
-    if set(_KEPLER_EB) <= set(batch.cells):
-        depth, width, period_d = (numbers(batch, role) for role in _KEPLER_EB)
-        roles, pairs = _KEPLER_EB, [1e6 * depth, np.where(width > 0, 24 * width * period_d, 0)]
-    elif set(_KOI) <= set(batch.cells):
-        depth_ppm, duration_h, is_binary = (numbers(batch, role) for role in _KOI)
-        roles, pairs = _KOI, [np.where(is_binary == 1, depth_ppm, 0), duration_h]
+    roles = next(roles for roles in (_KEPLER_EB, _KOI, _PLAIN) if set(roles) <= set(batch.cells))
+    columns = [numbers(batch, role, may_reach_thousands=role in ("depth_ppm", "koi_depth")) for role in roles]
+    for role, values in zip(roles, columns, strict=True):
+        if np.isinf(values).any():
+            raise batch.fault(role, int(np.isinf(values).argmax()), "is not a finite number. Correct it.")
+    if roles == _KEPLER_EB:
+        depth, width, period_d = columns
+        depth_ppm, duration_h = 1e6 * depth, np.where(width > 0, 24 * width * period_d, 0)
     else:
-        roles, pairs = (
-            _PLAIN,
-            [numbers(batch, "depth_ppm", may_reach_thousands=True), numbers(batch, "duration_h")],
+        depth_ppm, duration_h = columns[:2]
+    if (depth_ppm > 1e6).any():
+        raise batch.fault(
+            roles[0], int((depth_ppm > 1e6).argmax()), "is more than a total eclipse. Correct it."
         )
-    for role, is_bad in ((roles[0], pairs[0] > 1e6), (roles[1], np.isinf(pairs[1]))):
-        if is_bad.any():
-            raise batch.fault(
-                role, int(is_bad.argmax()), "is more than a total or an endless eclipse. Correct it."
-            )
-    return np.array(pairs)
+    pairs = np.array([depth_ppm, duration_h])
+    return pairs[:, columns[2] == 1] if roles == _KOI else pairs

@@ -84,8 +84,8 @@ def _warnings(
     by_magnitude = np.sum([receipt["by_magnitude"] for receipt in receipts], axis=0)
     if by_magnitude.any() and (peak := int(by_magnitude.argmax())) < _SHALLOW_P_MAG:
         warnings.append(
-            f"The catalogue looks too shallow: its counts peak at P = {peak} to {peak + 1}, where Gaia's go on "
-            "rising to 20. Faint contaminants are missing, so false positives are undercounted."
+            f"The catalogue looks too shallow: its counts peak at P = {peak} to {peak + 1}, where Gaia's go "
+            "on rising to 20. Faint contaminants are missing, so false positives are undercounted."
         )
     if n_differing := sum(part.n_other_magnitude for part in surplus):
         warnings.append(

@@ -87,5 +87,6 @@ def _columns(table: Any) -> tuple[list[str], Callable[[int], tuple[Any, str]]]:
     if isinstance(table, pa.Table):
         return table.column_names, lambda place: (table.column(place), "")
     raise PlatofpError(
-        f"A catalogue is a path, or a pandas, astropy, Arrow or Dask table, but this is a {type(table).__name__}."
+        "A catalogue is a path, or a pandas, astropy, Arrow or Dask table, but this is a "
+        f"{type(table).__name__}."
     )

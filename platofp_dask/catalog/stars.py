@@ -111,7 +111,9 @@ def _optional(batch: Batch, role: str) -> np.ndarray:
 def _angle_deg(batch: Batch, table: Table, role: str, low: float, high: float) -> np.ndarray:
     unit = unit_of(table, role)
     if unit not in _ANGLE_UNITS_DEG:
-        raise PlatofpError(f"{batch.label}, column '{table.names[role]}', is in '{unit}'. Convert it to decimal degrees.")
+        raise PlatofpError(
+            f"{batch.label}, column '{table.names[role]}', is in '{unit}'. Convert it to decimal degrees."
+        )
     angle_deg = numbers(batch, role) * _ANGLE_UNITS_DEG[unit]
     if (is_bad := ~((angle_deg >= low) & (angle_deg <= high))).any():
         problem = f"is not a coordinate in {low}..{high} deg. Correct or remove the row."

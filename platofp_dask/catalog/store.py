@@ -100,8 +100,8 @@ class Store:
         margin_arcsec = self.manifest["margin_arcsec"]
         if radius_arcsec * 1.0001 > margin_arcsec:  # distortion makes a pixel a few ppm larger near the axis
             raise PlatofpError(
-                f"The search radius of {radius_px:g} px ({radius_arcsec:.1f} arcsec) is beyond the store's margin "
-                f"of {margin_arcsec:g} arcsec ({margin_arcsec * radius_px / radius_arcsec:.1f} px). "
+                f"The search radius of {radius_px:g} px ({radius_arcsec:.1f} arcsec) is beyond the store's "
+                f"margin of {margin_arcsec:g} arcsec ({margin_arcsec * radius_px / radius_arcsec:.1f} px). "
                 "Lower window.radius_px, or ingest again with a larger store.margin_arcsec."
             )
 

@@ -14,7 +14,7 @@ from platofp_dask.catalog.sky_model import G_MAG_KNOTS, cumulative_density, draw
 from platofp_dask.catalog.stars import Stars
 from platofp_dask.config import Settings, SynthSettings
 from platofp_dask.instrument.photometry import plato_magnitude
-from platofp_dask.instrument.pointing import in_cones, offset_position_deg, unit_vectors
+from platofp_dask.instrument.pointing import in_cones, offset_position_deg, pixels_in_cones, unit_vectors
 
 Cones = list[tuple[float, float, float]]
 _CELL_ORDER = 6
@@ -45,24 +45,23 @@ class SyntheticPiece:
     def _cell(self, cell: int, density: np.ndarray) -> Stars:
         synth = self.settings.synth
         random = np.random.default_rng([synth.seed, cell])
-        centre_deg = hpgeom.pixel_to_angle(2**_CELL_ORDER, cell)
+        ra_deg, dec_deg = hpgeom.pixel_to_angle(2**_CELL_ORDER, cell)
         stars = _field_stars(cell, density, random)
-        stars["bp_rp"] = draw_colours(stars["g_mag"], *centre_deg, random)
+        stars["bp_rp"] = draw_colours(stars["g_mag"], ra_deg, dec_deg, random)
         stars["source_id"] = _FIRST_ID + cell * _IDS_PER_CELL + 2 * np.arange(len(stars["ra"]))
         stars = _select(stars, ~_hidden_by_glare(stars, synth))
         # Companions are drawn last, so that switching them off leaves all other stars as they are.
         companions = _companions(stars, synth, random)
-        companions["bp_rp"] = draw_colours(companions["g_mag"], *centre_deg, random)
+        companions["bp_rp"] = draw_colours(companions["g_mag"], ra_deg, dec_deg, random)
         stars = {name: np.concatenate([column, companions[name]]) for name, column in stars.items()}
-        if in_cones(*np.array(centre_deg)[:, None], self.cones, slack_deg=-_CELL_RADIUS_DEG)[0]:
+        if in_cones(np.array([ra_deg]), np.array([dec_deg]), self.cones, slack_deg=-_CELL_RADIUS_DEG)[0]:
             return stars
         return _select(stars, in_cones(stars["ra"], stars["dec"], self.cones))
 
 
 def synthetic_pieces(cones: Cones, settings: Settings) -> list[SyntheticPiece]:
     """The cells that touch the cones, in runs of about equal star counts."""
-    cells = np.arange(12 * 4**_CELL_ORDER)
-    cells = cells[in_cones(*hpgeom.pixel_to_angle(2**_CELL_ORDER, cells), cones, slack_deg=_CELL_RADIUS_DEG)]
+    cells = pixels_in_cones(_CELL_ORDER, cones, slack_deg=_CELL_RADIUS_DEG)
     density = cumulative_density(*hpgeom.pixel_to_angle(2**_CELL_ORDER, cells))[:, -1]
     piece = np.cumsum(density * pixel_area_deg2(_CELL_ORDER) * settings.synth.scale) // _STARS_PER_PIECE
     return [
@@ -102,9 +101,9 @@ def _hidden_by_glare(stars: Stars, synth: SynthSettings) -> np.ndarray:
     if len(bright) and synth.blind_radius_arcsec:
         vectors = unit_vectors(stars["ra"], stars["dec"])
         radius_rad = np.radians(synth.blind_radius_arcsec / 3600)
-        nearest = cKDTree(vectors[bright]).query(vectors, distance_upper_bound=radius_rad)[1]
-        close = np.flatnonzero(nearest < len(bright))
-        hidden[close] = stars["g_mag"][close] > stars["g_mag"][bright[nearest[close]]]
+        # Two, because a bright star is its own nearest.
+        nearest = cKDTree(vectors[bright]).query(vectors, 2, distance_upper_bound=radius_rad)[1]
+        hidden = stars["g_mag"] > np.append(stars["g_mag"][bright], np.inf)[nearest].min(axis=1)
     return hidden
 
 
@@ -112,7 +111,8 @@ def _companions(stars: Stars, synth: SynthSettings, random: np.random.Generator)
     bright = _select(stars, stars["g_mag"] < synth.bright_g_mag)
     hosts = _select(bright, random.random(len(bright["ra"])) < synth.companion_share)
     n_hosts = len(hosts["ra"])
-    separation_arcsec = np.exp(random.uniform(*np.log(synth.companion_range_arcsec), n_hosts))
+    closest, widest = np.log(synth.companion_range_arcsec)
+    separation_arcsec = np.exp(random.uniform(closest, widest, n_hosts))
     angle = random.uniform(0, 2 * np.pi, n_hosts)
     ra_deg, dec_deg = offset_position_deg(
         hosts["ra"], hosts["dec"], separation_arcsec * np.sin(angle), separation_arcsec * np.cos(angle)

@@ -34,14 +34,24 @@ class StoppedError(Exception):
 
 
 class _Session(requests.Session):
-    """pyvo sends some requests with no time limit, which a stalled server would hold for ever."""
+    """pyvo sends some requests with no time limit, and leaves streamed answers open. This mends both."""
 
     def __init__(self, timeout_s: float) -> None:
         super().__init__()
-        self._timeout_s = timeout_s
+        self._timeout_s, self._last_answer = timeout_s, requests.Response()
 
     def request(self, *arguments: Any, **options: Any) -> Any:
-        return super().request(*arguments, **options | {"timeout": self._timeout_s})
+        self._close_last_answer()
+        self._last_answer = super().request(*arguments, **options | {"timeout": self._timeout_s})
+        return self._last_answer
+
+    def close(self) -> None:
+        self._close_last_answer()
+        super().close()
+
+    def _close_last_answer(self) -> None:
+        if self._last_answer.raw is not None:
+            self._last_answer.close()
 
 
 class TapClient:
@@ -52,7 +62,7 @@ class TapClient:
         self.stop = threading.Event()
 
     def query(self, adql: str, path: Path, check: Callable[[Path], Result]) -> Result:
-        """Save a query's answer and check it. A failure of either is tried again, after ever longer pauses."""
+        """Save a query's answer and check it. If either fails, try again after ever longer pauses."""
         settings = self._settings
         for attempt in range(settings.attempts):
             try:
@@ -65,8 +75,9 @@ class TapClient:
                 log.info("The archive failed (%s). Trying again in %g s", reason, pause_s)
                 self._pause(pause_s)
         raise TemporaryError(
-            f"The archive at {settings.url} failed {settings.attempts} time(s), last with: {reason.rstrip('.')}. "
-            "Check the network, or repeat the command later: finished pieces are kept."
+            f"The archive at {settings.url} failed {settings.attempts} time(s), last with: "
+            f"{reason.rstrip('.')}. Check the network, or repeat the command later: finished pieces are "
+            "kept."
         )
 
     def _download(self, adql: str, path: Path) -> None:
@@ -78,7 +89,8 @@ class TapClient:
             while (phase := job.phase) not in ("COMPLETED", "ERROR", "ABORTED"):
                 if time.monotonic() > deadline_s:
                     raise PlatofpError(
-                        f"a job was still {phase} after {self._settings.job_timeout_s:g} s (fetch.job_timeout_s)"
+                        f"a job was still {phase} after {self._settings.job_timeout_s:g} s "
+                        "(fetch.job_timeout_s)"
                     )
                 self._pause(pause_s)
                 pause_s = min(2 * pause_s, _MAX_POLL_S)

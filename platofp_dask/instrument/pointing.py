@@ -1,5 +1,6 @@
 """Directions on the sky, and the axes of the cameras."""
 
+import hpgeom
 import numpy as np
 
 from platofp_dask.config import Settings
@@ -52,6 +53,14 @@ def field_cones(settings: Settings) -> list[tuple[float, float, float]]:
     radius_deg = settings.camera.field_radius_deg + settings.margin_arcsec / 3600
     centres = [sky_position_deg(axes[2]) for axes in camera_axes(settings).values()]
     return [(float(ra_deg), float(dec_deg), radius_deg) for ra_deg, dec_deg in centres]
+
+
+def pixels_in_cones(
+    order: int, cones: list[tuple[float, float, float]], *, slack_deg: float = 0
+) -> np.ndarray:
+    """The nested HEALPix pixels whose centres are in any cone. All are tried, so none can be missed."""
+    ra_deg, dec_deg = hpgeom.pixel_to_angle(2**order, np.arange(12 * 4**order))
+    return np.flatnonzero(in_cones(ra_deg, dec_deg, cones, slack_deg=slack_deg))
 
 
 def in_cones(

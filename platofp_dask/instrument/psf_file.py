@@ -40,7 +40,7 @@ def read_library(path: Path) -> Iterator[tuple[np.ndarray, tuple[float, float]]]
 
 
 def _image(dataset: Any, where: str) -> np.ndarray:
-    shape = getattr(dataset, "shape", None) or ()
+    shape: tuple[int, ...] = getattr(dataset, "shape", None) or ()
     is_square = len(shape) == 2 and shape[0] == shape[1] and _MIN_CELLS <= shape[0] <= _MAX_CELLS
     if not is_square or dataset.dtype.kind not in "fiu":
         raise PlatofpError(

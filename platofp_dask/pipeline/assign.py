@@ -38,7 +38,9 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
 
     free = _weigh(cluster, "Searching masks", targets, store, method, shapes=_NO_SHAPES, search=is_tailored)
     paper_library = choose.choose_library(free, ("efx", "sfx", "ecob"), budget.mask_shapes)
-    plans = {"optimum": (free, paper_library, ("efx", "sfx"))}
+    plans: dict[str, tuple[pd.DataFrame, np.ndarray, tuple[str, ...]]] = {
+        "optimum": (free, paper_library, ("efx", "sfx"))
+    }
     if is_tailored:
         # Each search stops at a local optimum, so a shape learnt on another window often does better.
         library = choose.choose_library(free, ("tfx", "ecob"), budget.mask_shapes)
@@ -57,8 +59,8 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
         for scale in strategies.CURVE_SCALES
     ]
     offers = {
-        (name, group): choose.make_offers(rows, *plan)
-        for name, (options, *plan) in plans.items()
+        (name, group): choose.make_offers(rows, shapes, flux_metrics)
+        for name, (options, shapes, flux_metrics) in plans.items()
         for group, rows in options.groupby("group")
     }
     values = [offer.values for offer in offers.values()]

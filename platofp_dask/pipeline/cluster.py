@@ -109,8 +109,9 @@ class Cluster:
             yield
         except (KilledWorker, FutureCancelledError) as error:
             raise TemporaryError(
-                f"The cluster lost a task ({str(error).splitlines()[0][:200]}). If workers ran out of memory or "
-                "time, raise cluster.memory or cluster.walltime. Repeat the command: finished work is kept."
+                f"The cluster lost a task ({str(error).splitlines()[0][:200]}). If workers ran out of "
+                "memory or time, raise cluster.memory or cluster.walltime. Repeat the command: finished "
+                "work is kept."
             ) from None
         except BaseException:
             if self._client.status == "running":
@@ -172,7 +173,8 @@ class Cluster:
         while not self._client.nthreads():
             if time.monotonic() > deadline_s:
                 raise TemporaryError(
-                    f"No worker came within {self.settings.wait_s:g} s (cluster.wait_s). {self._explain_no_workers()}"
+                    f"No worker came within {self.settings.wait_s:g} s (cluster.wait_s). "
+                    f"{self._explain_no_workers()}"
                 )
             time.sleep(0.2)
 
@@ -193,8 +195,8 @@ class Cluster:
         ).items():
             if theirs != ours:
                 raise PlatofpError(
-                    f"The worker {worker} has another version of platofp-dask: {theirs}, against {ours} here. "
-                    "Install the same one there, or point cluster.python at it."
+                    f"The worker {worker} has another version of platofp-dask: {theirs}, against {ours} "
+                    "here. Install the same one there, or point cluster.python at it."
                 )
             if unseen:
                 raise PlatofpError(

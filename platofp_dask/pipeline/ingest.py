@@ -25,7 +25,7 @@ def current_store(path: Path, source: Source) -> Store | None:
 
 
 def update_store(folder: OutputFolder, source: Source, cluster: Cluster, *, overwrite: bool) -> Path:
-    """Bring the store in a claimed folder up to date, downloading its stars first if they are the archive's."""
+    """Bring the store in a claimed folder up to date. The archive's stars are downloaded first."""
     downloads = folder.private / "downloads"
     if store := current_store(folder.path, source):
         log.info("Nothing has changed: %s is up to date", folder.path)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.analysis.results import Inspection, Run, WindowView
+from platofp_dask.catalog.formats.layout import GAIA_PREFIX
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.geometry import place
 from platofp_dask.pipeline.illustrations import tile_of_target, view_windows
@@ -16,7 +17,7 @@ from platofp_dask.progress import log
 
 
 def parse_id(given: int | str) -> int:
-    match = re.fullmatch(r"(?i)\s*(?:gaia[ _]*e?dr\d[ _]+)?(-?\d{1,19})\s*", str(given))
+    match = re.fullmatch(rf"\s*{GAIA_PREFIX}?(-?[0-9]{{1,19}})\s*", str(given))
     if not match or abs(int(match[1])) >= 2**63:
         raise PlatofpError(
             f"'{given}' is not a source id. Give the whole number, as in the column source_id."
@@ -58,7 +59,10 @@ def _why_no_target(run: Run, source_id: int) -> str:
             reason = _reason(run, stars["p_mag"][found[0]], stars["ra"][found], stars["dec"][found])
             return f"{source_id} is in the catalogue, but is no target: {reason}."
     example = f" One target is {run.summary['example_target']}." if run.summary["example_target"] else ""
-    return f"{source_id} is not in the catalogue of {run.path}. Check that no digit was lost or rounded.{example}"
+    return (
+        f"{source_id} is not in the catalogue of {run.path}. Check that no digit was lost or "
+        f"rounded.{example}"
+    )
 
 
 def _reason(run: Run, p_mag: float, ra_deg: np.ndarray, dec_deg: np.ndarray) -> str:
@@ -69,7 +73,10 @@ def _reason(run: Run, p_mag: float, ra_deg: np.ndarray, dec_deg: np.ndarray) -> 
     if not low <= p_mag <= high:
         return f"its magnitude, P = {p_mag:.3f}, is outside {low:g}..{high:g} (targets.range_p_mag)"
     if angle_deg > settings.camera.field_radius_deg:
-        return f"it lies {angle_deg:.3f} deg off axis, outside the field of {settings.camera.field_radius_deg:g} deg"
+        return (
+            f"it lies {angle_deg:.3f} deg off axis, outside the field of "
+            f"{settings.camera.field_radius_deg:g} deg"
+        )
     if not any(placement.seen[0] for placement in placements):
         return "it falls between or beyond the CCDs in every camera group"
     limits = {

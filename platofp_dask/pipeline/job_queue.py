@@ -4,6 +4,7 @@ import asyncio
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -12,23 +13,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import dask_jobqueue
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.slurm import SLURMJob
-
 from platofp_dask.config import ClusterSettings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.files import cache_folder, remove
 from platofp_dask.pipeline.cluster import dashboard_address
 
-_JOBS = {"slurm": SLURMJob, "pbs": PBSJob}
-_CLUSTERS = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}
 _ASK_QUEUE = {
     "slurm": ["squeue", "--states=all", "--noheader", "--format=%T (%r)", "--jobs"],
     "pbs": ["qstat", "-f"],
 }
 _LOG_LINES = 12
 _COMMAND_TIMEOUT_S = 60
+
+
+def _cluster_class(settings: ClusterSettings) -> Any:
+    # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if all had gone well. That is undone.
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    import dask_jobqueue
+
+    if signal.getsignal(signal.SIGINT) is not on_interrupt:
+        signal.signal(signal.SIGINT, on_interrupt)
+    return {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[settings.kind]
 
 
 def walltime_s(walltime: str) -> int:
@@ -38,17 +43,17 @@ def walltime_s(walltime: str) -> int:
 
 
 def job_options(settings: ClusterSettings, log_folder: Path) -> dict[str, Any]:
-    """The arguments of dask-jobqueue's job. Only the prologue and the directives are the user's own script."""
+    """The arguments of dask-jobqueue's job. Only the prologue and directives are the user's own script."""
     for name in ("queue", "account", "interface", "scheduler_interface", "memory"):
         if not re.fullmatch(
             r"[\w.,:@+/ -]*" if name == "memory" else r"[\w.,:@+/-]*", getattr(settings, name) or ""
         ):
             raise PlatofpError(f"cluster.{name} may hold only letters, digits and . , : @ + / - _. Check it.")
-    if not all(text.isprintable() for text in (*settings.directives, str(log_folder))) or '"' in str(
-        log_folder
-    ):
+    is_one_line = all(text.isprintable() for text in (*settings.directives, str(log_folder)))
+    if not is_one_line or set(str(log_folder)) & set('"$\\'):
         raise PlatofpError(
-            "A job script cannot hold a line break in a directive or path, nor a quote in a path."
+            'A job script cannot hold a line break in a directive, nor a line break, ", $ or \\ in the '
+            "output folder's path. Choose another."
         )
     # Workers hand over their results and leave before the queue kills them, and are then replaced.
     limit_s = walltime_s(settings.walltime)
@@ -84,7 +89,7 @@ def job_script(settings: ClusterSettings, log_folder: Path) -> str:
     options = job_options(settings, log_folder)
     options["worker_extra_args"] += ["--tls-ca-file CA --tls-cert CERT --tls-key KEY"] * settings.tls
     try:
-        job = _JOBS[settings.kind](
+        job = _cluster_class(settings).job_cls(
             f"{'tls' if settings.tls else 'tcp'}://SCHEDULER:PORT", "platofp-0", **options
         )
     except ValueError as error:
@@ -103,7 +108,7 @@ class JobQueue:
         self._keys: Path | None = None
 
     def start(self) -> Any:
-        settings, job_class = self._settings, _JOBS[self._settings.kind]
+        settings, job_class = self._settings, _cluster_class(self._settings).job_cls
         job_script(settings, self._log_folder)
         if not shutil.which(job_class.submit_command):
             raise PlatofpError(
@@ -117,7 +122,7 @@ class JobQueue:
             "dashboard": bool(settings.dashboard),
         }
         try:
-            self._cluster = _CLUSTERS[settings.kind](
+            self._cluster = _cluster_class(settings)(
                 job_cls=self._recording(job_class),
                 security=True if settings.tls else None,
                 shared_temp_directory=str(self._keys),
@@ -154,7 +159,10 @@ class JobQueue:
         ]
         log = "\n  ".join([f"The end of its log, in {self._log_folder}:", *lines[-_LOG_LINES:]])
         refusal = f" The queue also refused a job: {self._refusals[-1]}" if self._refusals else ""
-        return f"The queue says of job {job_id}: {answer or 'nothing'}.{refusal} {log if lines else 'It has no log yet.'}"
+        return (
+            f"The queue says of job {job_id}: {answer or 'nothing'}.{refusal} "
+            f"{log if lines else 'It has no log yet.'}"
+        )
 
     def close(self) -> None:
         try:
@@ -163,7 +171,7 @@ class JobQueue:
                     self._cluster.close(timeout=20)
         finally:
             if self._job_ids:
-                _run([_JOBS[self._settings.kind].cancel_command, *self._job_ids])
+                _run([_cluster_class(self._settings).job_cls.cancel_command, *self._job_ids])
             if self._keys:
                 remove(self._keys)
 

@@ -131,9 +131,9 @@ def choose_store(
         log.info("%s has another store.order or field.epoch, so its stars are tiled again", store.path)
 
     source = _source(catalogs, settings, folder, cluster)
-    if store := current_store(folder.path / OWN_STORE, source):
+    if standing := current_store(folder.path / OWN_STORE, source):
         remove(staged)
-        return StoreChoice(store, True)
+        return StoreChoice(standing, True)
     if donor and current_store(donor.path / OWN_STORE, source) and not current_store(staged, source):
         _share_store(donor.path / OWN_STORE, staged)
     with claim(staged, "store") as store_folder:
@@ -177,8 +177,9 @@ def _require_same_colours(store: Store, settings: Settings) -> None:
     for key in _COLOUR_KEYS:
         if asked[key] not in (defaults[key], store.manifest["recipe"][key]):
             raise PlatofpError(
-                f"{key} acts when a store is made, and {store.path} was made with {store.manifest['recipe'][key]}. "
-                "Make the store again with the new value, or run on the star files."
+                f"{key} acts when a store is made, and {store.path} was made with "
+                f"{store.manifest['recipe'][key]}. Make the store again with the new value, or run on the "
+                "star files."
             )
 
 

@@ -1,5 +1,6 @@
 """One tile's work: the kernel's results as tables, written as Parquet, and tallied."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ def read_partition(tile: StoredTile) -> pd.DataFrame:
 
 def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: TileJob) -> pd.DataFrame:
     """Run the kernel on a partition's targets, write their tables, and return their tally."""
-    name, key = tile_and_key
+    start_s, (name, key) = time.perf_counter(), tile_and_key
     stars = {column: frame[column].to_numpy() for column in frame.columns}
     sightings = sight(stars, job.selection.candidates(stars), job.method)
     targets, contaminants, verdict_bits = measure(stars, sightings, job.method)
@@ -62,7 +63,10 @@ def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: T
     }
     paths = result_paths(job.folder, name)
     seals = {kind: write_parquet(paths[kind], pa.table(table)) for kind, table in tables.items()}
-    write_json(receipt_path(job.folder, name), {"key": key, "files": seals})
+    write_json(
+        receipt_path(job.folder, name),
+        {"key": key, "files": seals, "seconds": round(time.perf_counter() - start_s, 3)},
+    )
     return tally
 
 
@@ -78,8 +82,8 @@ def explain_crowding() -> Iterator[None]:
         yield
     except CrowdedWindowError as error:
         raise PlatofpError(
-            f"The target {error.args[0]} has over {MAX_NEIGHBOURS:,} neighbours, ten times Gaia's densest field. "
-            "Check the catalogue's coordinates, and window.radius_px."
+            f"The target {error.args[0]} has over {MAX_NEIGHBOURS:,} neighbours, ten times Gaia's densest "
+            "field. Check the catalogue's coordinates, and window.radius_px."
         ) from None
 
 
@@ -101,9 +105,9 @@ def load_kernel(method: Method) -> None:
 
     Done on the driver first, this spares each worker the compilation.
     """
-    ra_deg, dec_deg, _ = field_cones(method.settings)[0]
+    axis_ra_deg, axis_dec_deg, _ = field_cones(method.settings)[0]
     # A little off the axis, where the CCDs leave a gap.
-    ra_deg, dec_deg = offset_position_deg(*np.array([[ra_deg], [dec_deg], [7e3], [1e4]]))
+    ra_deg, dec_deg = offset_position_deg(*np.array([[axis_ra_deg], [axis_dec_deg], [7e3], [1e4]]))
     stars = {"source_id": np.zeros(1, np.int64), "ra": ra_deg, "dec": dec_deg, "p_mag": np.full(1, 11.0)}
     measure(stars, sight(stars, np.arange(1), method), method)
 

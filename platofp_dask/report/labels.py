@@ -64,16 +64,16 @@ def pointing_line(run: Run) -> str:
     ra_deg, dec_deg, roll_deg = field.pointing_deg
     name = f"{field.pointing}, " if isinstance(field.pointing, str) else ""
     return (
-        f"Pointing: {name}RA {ra_deg:.5f}, Dec {dec_deg:.5f}, roll {roll_deg:g} deg ({run.record['pointing_from']}); "
-        f"{field.view} view, quarter {field.quarter}"
+        f"Pointing: {name}RA {ra_deg:.5f}, Dec {dec_deg:.5f}, roll {roll_deg:g} deg "
+        f"({run.record['pointing_from']}); {field.view} view, quarter {field.quarter}"
     )
 
 
 def rows_line(rows: dict[str, Any]) -> str:
     dropped = rows["dropped"]
     return (
-        f"Rows: {rows['read']:,} read = {rows['kept']:,} kept + {dropped['no_magnitude']:,} with no magnitude "
-        f"+ {dropped['duplicate']:,} duplicates"
+        f"Rows: {rows['read']:,} read = {rows['kept']:,} kept + {dropped['no_magnitude']:,} with no "
+        f"magnitude + {dropped['duplicate']:,} duplicates"
     )
 
 
@@ -82,10 +82,19 @@ def empty_notice(run: Run) -> str | None:
     targets = run.settings.targets
     if not run.summary["n_targets"]:
         low, high = targets.range_p_mag
-        return f"No targets: no star with {low:g} <= P <= {high:g} is selected inside the field. The result is empty."
+        return (
+            f"No targets: no star with {low:g} <= P <= {high:g} is selected inside the field. The result is "
+            "empty."
+        )
     if not run.summary["n_false_positives"]:
-        return "No false positives: no contaminant's eclipse reaches the threshold, so there are no efficiencies."
+        return (
+            "No false positives: no contaminant's eclipse reaches the threshold, so there are no "
+            "efficiencies."
+        )
     if run.summary["efficiency"][run.summary["own_cameras"]]["efx"] is None:
         edges = targets.bin_edges_p_mag
-        return f"No false positives among targets with {edges[0]:g} <= P <= {edges[-1]:g}, so there are no efficiencies."
+        return (
+            f"No false positives among targets with {edges[0]:g} <= P <= {edges[-1]:g}, so there are no "
+            "efficiencies."
+        )
     return None

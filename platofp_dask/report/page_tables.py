@@ -1,4 +1,4 @@
-"""The report's tables, as text. Wherever the paper gives a value, it stands beside ours with the difference."""
+"""The report's tables, as text. Each value of the paper's stands beside ours, with the difference."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple

@@ -26,9 +26,9 @@ def findings(run: Run, assignment: dict[str, Any] | None) -> list[str]:
     shares, of_all = summary["n_fp_fraction_by_cameras"]["24"], summary["share_of_all_fp"]["24"]
     if shares[0] is not None:
         lines.append(
-            f"If every neighbour were an eclipsing binary, {percent(shares[0], '.0f')} % of the on-board targets would "
-            f"have no false positive (FP) with 24 cameras, {percent(shares[1], '.0f')} % one, and "
-            f"{percent(sum(shares[2:]), '.0f')} % more."
+            f"If every neighbour were an eclipsing binary, {percent(shares[0], '.0f')} % of the on-board "
+            f"targets would have no false positive (FP) with 24 cameras, {percent(shares[1], '.0f')} % one, "
+            f"and {percent(sum(shares[2:]), '.0f')} % more."
         )
     efficiency = {
         metric: summary["efficiency"]["24"][metric] for metric in ("sfx", "ecob", "ncob", "efx", "scob")
@@ -52,13 +52,15 @@ def findings(run: Run, assignment: dict[str, Any] | None) -> list[str]:
         lines.append(f"With 24 cameras, an Earth is detected down to P = {summary['earth_limit_p_mag']:.1f}.")
     if assignment is None:
         lines.append(
-            "To see how many FPs the on-board budgets allow to be caught, run 'platofp assign' on this folder."
+            "To see how many FPs the on-board budgets allow to be caught, run 'platofp assign' on this "
+            "folder."
         )
     elif assignment["share_caught"] is not None:
         lines.insert(
             0,
-            f"Within the on-board budgets, the best assignment catches {percent(assignment['share_caught'])} % of false "
-            f"positives in expectation. The paper's rule catches {percent(assignment['strategies']['rule_cut']['share_caught'])} %.",
+            "Within the on-board budgets, the best assignment catches "
+            f"{percent(assignment['share_caught'])} % of false positives in expectation. The paper's rule "
+            f"catches {percent(assignment['strategies']['rule_cut']['share_caught'])} %.",
         )
     return lines
 
@@ -78,31 +80,34 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
                 "Efficiency of the metrics",
                 figures.efficiency,
                 [tables.efficiency],
-                "The share of FPs that a metric unmasks, averaged over the magnitude bins with their target counts as "
-                f"weights. Errors are binomial. {RANK_1_NOTICE} The column 'Share of all FPs' puts all metrics on one footing.",
+                "The share of FPs that a metric unmasks, averaged over the magnitude bins with their "
+                f"target counts as weights. Errors are binomial. {RANK_1_NOTICE} The column 'Share of all "
+                "FPs' puts all metrics on one footing.",
             ),
             section(
                 "figure_5_efficiency_by_magnitude",
                 "Efficiency against magnitude (Fig. 5)",
                 figures.efficiency_by_magnitude,
                 [tables.efficiency_by_bin],
-                "The blue region ends at this run's limit for an Earth. The purple one starts at P = 10.7, where the paper "
-                "expects on-board photometry to begin.",
+                "The blue region ends at this run's limit for an Earth. The purple one starts at P = 10.7, "
+                "where the paper expects on-board photometry to begin.",
             ),
             section(
                 "tables_3_4_overlap",
                 "Where the metrics complement each other",
                 figures.overlap,
                 [tables.overlap],
-                "The FPs that one metric catches and another misses. SFX and SCOB are compared on rank-1 FPs.",
+                "The FPs that one metric catches and another misses. SFX and SCOB are compared on rank-1 "
+                "FPs.",
             ),
             section(
                 "appendix_c_camera_loss",
                 "From 24 cameras to 6 (Appendix C)",
                 figures.camera_loss,
                 [tables.camera_loss],
-                "With 6 cameras every significance is halved. Alpha is the share of caught FPs that is lost, and beta the "
-                "share of all FPs. The efficiency falls where alpha exceeds beta. The paper gives no values.",
+                "With 6 cameras every significance is halved. Alpha is the share of caught FPs that is "
+                "lost, and beta the share of all FPs. The efficiency falls where alpha exceeds beta. The "
+                "paper gives no values.",
             ),
         ]
     if summary["n_fp_fraction"][0] is not None:
@@ -112,15 +117,17 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
                 "False positives per target (Fig. 3)",
                 figures.n_fp,
                 [tables.n_fp],
-                "Every neighbour is given an eclipse, as in the paper. That is a worst case: about one star in a hundred has one.",
+                "Every neighbour is given an eclipse, as in the paper. That is a worst case: about one "
+                "star in a hundred has one.",
             ),
             section(
                 "tables_5_6_rule",
                 "The paper's assignment and the budgets",
                 figures.rule_and_scenario,
                 [tables.rule, tables.scenario, tables.limits],
-                "The rule picks each target's metric from the FPs of one random draw of eclipses. The scenario shares a "
-                "camera's targets out by the average efficiencies instead, and so asks for fewer centroids than the rule does.",
+                "The rule picks each target's metric from the FPs of one random draw of eclipses. The "
+                "scenario shares a camera's targets out by the average efficiencies instead, and so asks "
+                "for fewer centroids than the rule does.",
             ),
         ]
     if summary["n_targets"]:
@@ -131,30 +138,34 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
                 "The field",
                 sky_figures.sky_maps,
                 coverage,
-                "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing. Pixels on the "
-                "catalogue's rim are only partly filled; a large map leaves their density out.",
+                "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing. "
+                "Pixels on the catalogue's rim are only partly filled; a large map leaves their density "
+                "out.",
             ),
             section(
                 "figure_1_masks",
                 "The three masks (Fig. 1)",
                 window_figures.example_masks,
                 [],
-                f"The window of target {summary['example_target']}. The nominal mask, dashed in the other panels, gives the "
-                "target the lowest noise. The extended mask adds a ring. The secondary mask is the best for the rank-1 contaminant.",
+                f"The window of target {summary['example_target']}. The nominal mask, dashed in the other "
+                "panels, gives the target the lowest noise. The extended mask adds a ring. The secondary "
+                "mask is the best for the rank-1 contaminant.",
             ),
             section(
                 "figure_b1_aggregate_nsr",
                 "How the nominal mask is chosen (Fig. B.1)",
                 window_figures.aggregate_nsr,
                 [tables.aggregate_nsr],
-                "Pixels are added from the best to the worst, and the mask ends where the noise-to-signal ratio (NSR) is lowest.",
+                "Pixels are added from the best to the worst, and the mask ends where the noise-to-signal "
+                "ratio (NSR) is lowest.",
             ),
             section(
                 "figure_a1_planets",
                 "Real planets (Fig. A.1)",
                 figures.planets,
                 [tables.earth_limit, tables.planets],
-                "The significance of a transit of the target itself, at the geometric mean NSR of each 0.1 mag.",
+                "The significance of a transit of the target itself, at the geometric mean NSR of each 0.1 "
+                "mag.",
             ),
         ]
     if run.table("mask_sizes")["n_targets"].any():
@@ -171,14 +182,16 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
                 "Mask shapes (Fig. 4)",
                 figures.mask_shapes,
                 [tables.mask_shapes],
-                "The paper counts the shapes of its sample of 7,000 targets. The count keeps growing with the number of targets.",
+                "The paper counts the shapes of its sample of 7,000 targets. The count keeps growing with "
+                "the number of targets.",
             ),
             section(
                 "figure_6_centroid_noise",
                 "Centroid noise (Fig. 6)",
                 figures.centroid_noise,
                 [tables.centroid_noise],
-                "The noise of one hour on all of a target's cameras, as the root mean square over the direction of the shift.",
+                "The noise of one hour on all of a target's cameras, as the root mean square over the "
+                "direction of the shift.",
             ),
         ]
     source = (
@@ -201,12 +214,13 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
 def _assignment(record: dict[str, Any]) -> Section:
     realistic = record["realistic"]
     text = (
-        f"All rows are for the same {record['n_targets']:,} targets and their {number(record['expected_fp'])} expected FPs. "
-        f"The paper's rule catches {percent(record['rule_on_its_own_draw'])} % of the FPs of the draw that it was chosen on, but "
-        "nobody knows that draw before observing, so the table averages over all eclipses. A tailored mask is any set of the "
-        "window's pixels that leaves a real planet no deeper than the nominal mask does. "
-        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect {realistic['fp']:,.1f} FPs, "
-        f"of which {realistic['caught']:,.1f} are caught."
+        f"All rows are for the same {record['n_targets']:,} targets and their "
+        f"{number(record['expected_fp'])} expected FPs. The paper's rule catches "
+        f"{percent(record['rule_on_its_own_draw'])} % of the FPs of the draw that it was chosen on, but "
+        "nobody knows that draw before observing, so the table averages over all eclipses. A tailored mask "
+        "is any set of the window's pixels that leaves a real planet no deeper than the nominal mask does. "
+        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
+        f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
     )
     return Section(
         "assignment",

@@ -12,7 +12,7 @@ _RASTER = 320
 
 
 def sky_maps(run: Run) -> Figure:
-    """Density, FP rate and, in the payload view, coverage, in an equidistant projection about the pointing."""
+    """Density, FP rate and the payload's coverage, in an equidistant projection about the pointing."""
     table = run.table("sky")
     ra_deg, dec_deg, _ = run.settings.field.pointing_deg
     centre, east, north = (
@@ -27,7 +27,7 @@ def sky_maps(run: Run) -> Figure:
     for axis in (east, north):
         offsets_deg, padding_deg = vectors @ axis * per_sine, 1.2 * hpgeom.nside_to_resolution(nside)
         limits += [offsets_deg.min() - padding_deg, offsets_deg.max() + padding_deg]
-    x, y = np.radians(np.meshgrid(np.linspace(*limits[:2], _RASTER), np.linspace(*limits[2:], _RASTER)))
+    x, y = np.radians(np.meshgrid(*np.linspace(limits[0::2], limits[1::2], _RASTER).T))
     angle = np.hypot(x, y)[..., None]
     rays = centre * np.cos(angle) + (x[..., None] * east + y[..., None] * north) * np.sinc(angle / np.pi)
     pixels = hpgeom.angle_to_pixel(nside, *sky_position_deg(rays.reshape(-1, 3)))

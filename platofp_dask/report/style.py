@@ -25,6 +25,10 @@ METRIC_COLOURS = {
 MASKS = {"nom": ("Nominal", BLACK, "o"), "ext": ("Extended", BLUE, "^"), "sec": ("Secondary", VERMILION, "s")}
 P_LABEL = "Target magnitude P"
 _DPI = 130
+_FORMAT_OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
 _STYLE = {
     "font.size": 9,
     "font.family": "DejaVu Sans",
@@ -65,7 +69,7 @@ def paper_style(colour: str = GREY, marker: str = "o") -> dict[str, Any]:
     }
 
 
-def save(figure: Figure, paths: list[Path], *, is_synthetic: bool) -> None:
+def save(figure: Any, paths: list[Path], *, is_synthetic: bool) -> None:
     if is_synthetic:
         figure.suptitle("Synthetic stars", x=0.995, ha="right", fontsize=7, color="#555555")
     # Laying out once, and not again for each format, halves the time.
@@ -73,6 +77,5 @@ def save(figure: Figure, paths: list[Path], *, is_synthetic: bool) -> None:
     figure.set_layout_engine(None)
     for path in paths:
         kind = path.suffix.removeprefix(".").lower()
-        options = {"png": {"pil_kwargs": {"compress_level": 3}}, "pdf": {"metadata": {"CreationDate": None}}}
         with atomic(path) as partial:
-            figure.savefig(partial, format=kind, dpi=_DPI, **options.get(kind, {}))
+            figure.savefig(partial, format=kind, dpi=_DPI, **_FORMAT_OPTIONS.get(kind, {}))

@@ -63,7 +63,8 @@ def show_store(path: Path) -> None:
     if store.manifest["pointing"]:
         _say(f"Made for the pointing {store.manifest['pointing']}")
     _say(
-        f"Store: {path}, {store.n_stars:,} stars in {len(store.tiles)} tile(s), margin {store.manifest['margin_arcsec']:g} arcsec"
+        f"Store: {path}, {store.n_stars:,} stars in {len(store.tiles)} tile(s), margin "
+        f"{store.manifest['margin_arcsec']:g} arcsec"
     )
 
 
@@ -72,8 +73,8 @@ def show_run(run: Run) -> None:
     _show_intake(run.record["store"])
     _say(labels.pointing_line(run))
     _say(
-        f"{summary['n_stars']:,} stars, {summary['n_targets']:,} targets, {summary['n_neighbour_pairs']:,} neighbours, "
-        f"{summary['n_false_positives']:,.0f} false positives (FPs) if every neighbour eclipses"
+        f"{summary['n_stars']:,} stars, {summary['n_targets']:,} targets, {summary['n_neighbour_pairs']:,} "
+        f"neighbours, {summary['n_false_positives']:,.0f} false positives (FPs) if every neighbour eclipses"
     )
     if notice := labels.empty_notice(run):
         _say(notice)
@@ -116,7 +117,8 @@ def _show_results(run: Run) -> None:
     )
     of_all = summary["share_of_all_fp"]["24"]
     _say(
-        f"{labels.RANK_1_NOTICE}\nOf all FPs they catch {percent(of_all['sfx'])} and {percent(of_all['scob'])} % (24 cameras)."
+        f"{labels.RANK_1_NOTICE}\nOf all FPs they catch {percent(of_all['sfx'])} and "
+        f"{percent(of_all['scob'])} % (24 cameras)."
     )
     overlaps = [
         [
@@ -142,7 +144,8 @@ def _show_budget(run: Run) -> None:
     )
     for plan, name in (("scenario", "The scenario"), ("rule", "The paper's rule, applied target by target,")):
         beyond = [
-            f"{number(row['used'])} {labels.LIMIT_NAMES[row['limit']].lower()} (limit {number(row['allowed'])})"
+            f"{number(row['used'])} {labels.LIMIT_NAMES[row['limit']].lower()} (limit "
+            f"{number(row['allowed'])})"
             for row in read_rows(run.path, "budget_check")
             if (row["cameras"], row["plan"], row["fits"]) == (own, plan, "False")
         ]
@@ -153,7 +156,8 @@ def show_assignment(record: dict[str, Any], run: Run) -> None:
     if run.summary["synthetic"]:
         _say(SYNTHETIC_NOTICE)
     _say(
-        f"{record['n_targets']:,} targets; {record['expected_fp']:,.1f} FPs expected if every neighbour eclipses"
+        f"{record['n_targets']:,} targets; {record['expected_fp']:,.1f} FPs expected if every neighbour "
+        "eclipses"
     )
     if record["share_caught"] is None:
         _say("No false positives are expected, so there is nothing to catch.")
@@ -176,7 +180,8 @@ def show_assignment(record: dict[str, Any], run: Run) -> None:
         )
         chosen, realistic = record["strategies"][record["chosen"]], record["realistic"]
         _say(
-            f"\nWith the differential noise, the same assignment catches {percent(chosen['share_caught_diff'])} %."
+            "\nWith the differential noise, the same assignment catches "
+            f"{percent(chosen['share_caught_diff'])} %."
         )
         _say(
             f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
@@ -191,11 +196,12 @@ def show_inspection(inspection: Inspection, run: Run) -> None:
     for target in inspection.target.to_dict("records"):
         seen_by = f"group {target['group']}, CCD {target['ccd']}, " if target["group"] else ""
         _say(
-            f"\nTarget {target['source_id']}: P = {target['p_mag']:.3f}, RA {target['ra']:.6f}, Dec {target['dec']:.6f}; "
-            f"{seen_by}{target['n_cameras']} cameras, {target['field_angle_deg']:.2f} deg off axis\n"
-            f"{target['n_contaminants']} contaminants, {target['n_fp']} FPs in this draw, {target['expected_fp']:.2f} in expectation; "
-            f"NSR {target['nsr_nom_ppm']:.1f} ppm in 1 h, total SPR {1e6 * target['spr_tot_nom']:,.0f} ppm\n"
-            f"The paper's rule gives it {target['paper_metric'].upper()}.{_assigned(inspection, target['group'])}"
+            f"\nTarget {target['source_id']}: P = {target['p_mag']:.3f}, RA {target['ra']:.6f}, Dec "
+            f"{target['dec']:.6f}; {seen_by}{target['n_cameras']} cameras, {target['field_angle_deg']:.2f} "
+            f"deg off axis\n{target['n_contaminants']} contaminants, {target['n_fp']} FPs in this draw, "
+            f"{target['expected_fp']:.2f} in expectation; NSR {target['nsr_nom_ppm']:.1f} ppm in 1 h, total "
+            f"SPR {1e6 * target['spr_tot_nom']:,.0f} ppm\nThe paper's rule gives it "
+            f"{target['paper_metric'].upper()}.{_assigned(inspection, target['group'])}"
         )
         contaminants = inspection.contaminants[inspection.contaminants["group"] == target["group"]].to_dict(
             "records"
@@ -217,7 +223,10 @@ def _assigned(inspection: Inspection, group: int) -> str:
             if row["mask_second"]
             else ""
         )
-        return f" Assigned: {row['metric'].upper()}{mask}, catching {row['expected_caught']:.2f} FPs in expectation."
+        return (
+            f" Assigned: {row['metric'].upper()}{mask}, catching {row['expected_caught']:.2f} FPs in "
+            "expectation."
+        )
     return " It is not among the targets of the assignment."
 
 

@@ -94,8 +94,8 @@ def masks_figure(views: dict[int, WindowView], assigned: dict[int, tuple[str, in
         ]
         if assigned:
             metric, mask = assigned.get(group, ("none", 0))
-            mask = view.pixels["nom"] if metric == "ncob" else mask >> np.arange(_SIDE**2) & 1
-            panels.append((_grid(mask), f"Assigned {metric.upper()}", style.PURPLE))
+            second = view.pixels["nom"] if metric == "ncob" else mask >> np.arange(_SIDE**2) & 1
+            panels.append((_grid(second), f"Assigned {metric.upper()}", style.PURPLE))
         for panel, contents in zip(row, panels, strict=True):
             image = _draw_window(panel, view, *contents)
             if panel is not row[0]:

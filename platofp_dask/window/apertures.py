@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.compiled import vectorised
+from platofp_dask.compiled import compiled
 from platofp_dask.window.pixels import N_PIXELS, SIDE_PX, Window
 
 _COLUMN = (np.arange(N_PIXELS) % SIDE_PX).astype(np.float64)
@@ -30,7 +30,7 @@ class Response(NamedTuple):
     shift_snr: float  # Gamma / sigma: the centroid's shift over its noise, for lambda = 1
 
 
-@vectorised
+@compiled
 def aperture(window: Window, mask: int) -> Aperture:
     """Flux (Eq. 6), noise (Eq. 2), centroid (Eq. 27) and the centroid's variance (Eq. 35)."""
     total_e, variance_e2, target_image_e = window.total_e, window.variance_e2, window.target_e
@@ -52,7 +52,7 @@ def aperture(window: Window, mask: int) -> Aperture:
     return Aperture(mask, flux_e, target_e, noise_e, x_px, y_px, spread_x / flux_e**2, spread_y / flux_e**2)
 
 
-@vectorised
+@compiled
 def response(opening: Aperture, images_e: np.ndarray, slot: int) -> Response:
     """SPR (Eq. 4), and the centroid's lever Gamma (Eqs. 31, 33) over its noise (Eq. 36)."""
     star_e = lever_x = lever_y = 0.0
@@ -67,19 +67,19 @@ def response(opening: Aperture, images_e: np.ndarray, slot: int) -> Response:
     return Response(star_e / opening.flux_e, shift_snr)
 
 
-@vectorised
+@compiled
 def depth_noise(opening: Aperture) -> float:
     """The noise of a relative depth: NSR (1 - SPR_tot) of Eqs. 44 and 45, for one exposure."""
     return opening.noise_e / opening.flux_e
 
 
-@vectorised
+@compiled
 def independent_noise(nominal: Aperture, second: Aperture) -> float:
     """The noise of the difference of two depths, taken as independent (Eq. 43)."""
     return math.sqrt(depth_noise(nominal) ** 2 + depth_noise(second) ** 2)
 
 
-@vectorised
+@compiled
 def differential_noise(window: Window, nominal: Aperture, second: Aperture) -> float:
     """The noise of the difference of two depths, in which shared pixels partly cancel."""
     variance_e2, variance = window.variance_e2, 0.0

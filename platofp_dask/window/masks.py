@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from platofp_dask.compiled import compiled, vectorised
+from platofp_dask.compiled import compiled
 from platofp_dask.window.pixels import N_PIXELS, SIDE_PX
 
 ALL_PIXELS = 2**N_PIXELS - 1
@@ -52,16 +52,12 @@ def extended_mask(mask: int, ring_px: int) -> int:
     return mask
 
 
-@vectorised
+@compiled
 def masked_sums(images_e: np.ndarray, mask: int) -> np.ndarray:
     """Each image's flux in the mask (Eq. 5)."""
-    weights = np.empty(N_PIXELS, np.float32)
+    sums_e = np.zeros(len(images_e))
     for n in range(N_PIXELS):
-        weights[n] = (mask >> n) & 1
-    sums_e = np.empty(len(images_e))
-    for star in range(len(images_e)):
-        sum_e = np.float32(0)
-        for n in range(N_PIXELS):
-            sum_e += weights[n] * images_e[star, n]
-        sums_e[star] = sum_e
+        if (mask >> n) & 1:
+            for star in range(len(images_e)):
+                sums_e[star] += images_e[star, n]
     return sums_e

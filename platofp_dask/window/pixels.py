@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.compiled import compiled, vectorised
+from platofp_dask.compiled import compiled
 from platofp_dask.instrument.psf_table import SPAN_PX, PsfTable
 from platofp_dask.window.neighbours import MAX_NEIGHBOURS, StarGrid, stars_within
 
@@ -48,7 +48,7 @@ def window_corner(position_px: float) -> int:
     return math.floor(position_px - (SIDE_PX - 1) / 2)
 
 
-@vectorised
+@compiled
 def _cubic_weights(phase: float, n_steps: int, scale: float) -> tuple[int, tuple[np.float32, ...]]:
     """The first of four table entries around a phase, and their Lagrange weights times `scale`."""
     first = min(max(int(phase * n_steps) - 1, 0), n_steps - 3)
@@ -63,7 +63,7 @@ def _cubic_weights(phase: float, n_steps: int, scale: float) -> tuple[int, tuple
     )
 
 
-@vectorised
+@compiled
 def render(psf: PsfTable, x_px: np.ndarray, y_px: np.ndarray, flux_e: np.ndarray) -> np.ndarray:
     """Images [star, pixel] of stars whose PSFs overlap the window. Positions count from its corner.
 

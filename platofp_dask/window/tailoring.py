@@ -49,7 +49,7 @@ def tabulate_odds(population: Population) -> Odds:
 
 @compiled
 def _odds_above(share_above: np.ndarray, first_step: int, threshold: float) -> float:
-    step = (np.float32(threshold).view(np.int32) >> _DROPPED_BITS) - first_step
+    step = int(np.float32(threshold).view(np.int32) >> _DROPPED_BITS) - first_step
     return share_above[min(max(step, 0), len(share_above) - 1)]
 
 

@@ -1,6 +1,6 @@
 """FITS tables, VOTables and NumPy arrays."""
 
-import mmap
+import io
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from platofp_dask.catalog.formats.layout import BATCH_ROWS, Batch, Layout, left_out_note, numbered
+from platofp_dask.encoding import decode_text
 from platofp_dask.errors import PlatofpError
 
 _FITS_BATCH_BYTES = 64 * 2**20
@@ -109,12 +110,12 @@ class VoTable(_SeveralTables):
         from astropy.io import votable
 
         self._label = label
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            is_linked = re.search(rb"<(\w+:)?(STREAM[^>]*href|PARQUET)", content) is not None
-        if is_linked:
+        # astropy's parser knows few encodings, so it is handed UTF-8 with no declaration of another.
+        content = re.sub(r"^\s*<\?xml[^>]*>", "", decode_text(path.read_bytes()))
+        if re.search(r"<(\w+:)?(STREAM[^>]*href|PARQUET)", content):
             raise PlatofpError(f"{label} links to its rows instead of holding them. Give the linked file.")
         with warnings.catch_warnings(action="ignore"):
-            document = votable.parse(str(path), verify="ignore")
+            document = votable.parse(io.BytesIO(content.encode()), verify="ignore")
         tables = list(document.iter_tables())
         columns = [{field.name: str(field.unit or "") for field in table.fields} for table in tables]
         self._tables = [tables[chosen] for chosen in self._choose(columns, layout, label)]
@@ -156,8 +157,8 @@ class NumpyTable:
             self._columns = [*_AUTHORS_COLUMNS, "source_id"]
         else:
             raise PlatofpError(
-                f"{label} has shape {array.shape}. A star array needs named fields, or the paper's ten columns: "
-                "RA, Dec, P, x, y, three unused, and the id's high and low 32 bits."
+                f"{label} has shape {array.shape}. A star array needs named fields, or the paper's ten "
+                "columns: RA, Dec, P, x, y, three unused, and the id's high and low 32 bits."
             )
         self.names = {
             role: self._columns[place] for role, place in layout.require(self._columns, label).items()
@@ -183,8 +184,8 @@ class NumpyTable:
             is_bad |= (halves >= 2**24).any(axis=1)
         if is_bad.any():
             raise PlatofpError(
-                f"{self._label}, row {first_row + is_bad.argmax() + 1}, columns 9 and 10: these are not an id's "
-                "exact high and low 32 bits (float32 rounds them). Save the array as float64, or go on without "
-                "ids: --set catalog.ids=derive."
+                f"{self._label}, row {first_row + is_bad.argmax() + 1}, columns 9 and 10: these are not an "
+                "id's exact high and low 32 bits (float32 rounds them). Save the array as float64, or go "
+                "on without ids: --set catalog.ids=derive."
             )
         return halves[:, 0].astype(np.int64) << 32 | halves[:, 1].astype(np.int64)

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from platofp_dask.catalog.formats.layout import Batch
+from platofp_dask.catalog.formats.layout import GAIA_PREFIX, Batch
 
 _BLANKS = [
     "",
@@ -122,7 +122,7 @@ def identifiers(batch: Batch, role: str, remedy: str) -> tuple[np.ndarray, np.nd
 
 
 def _id_digits(batch: Batch, role: str, cells: Any, remedy: str) -> Any:
-    cells = pc.replace_substring_regex(cells, r"(?i)^(gaia[ _]*e?dr\d[ _]+|=\"|\+)", "")
+    cells = pc.replace_substring_regex(cells, rf'^({GAIA_PREFIX}|="|\+)', "")
     as_float = pc.match_substring_regex(cells, r"^(\d([.,]\d*)?[eE]\+?0*(1[5-9]|[2-9]\d)|\d{16,}[.,]0*)$")
     if pc.any(as_float).as_py():
         raise batch.fault(role, pc.index(as_float, True).as_py(), _ROUNDED + remedy)

@@ -11,6 +11,7 @@ from platofp_dask.errors import PlatofpError
 
 BATCH_ROWS = 500_000
 MAX_COLUMNS = 10_000
+GAIA_PREFIX = "(?i:gaia[ _\u00a0]*e?dr[0-9][ _\u00a0]+)"  # as in "Gaia DR3 123"
 
 
 def plain_name(name: str) -> str:
@@ -74,7 +75,8 @@ class Layout:
                 ", ..." if len(columns) > 25 else ""
             )
             raise PlatofpError(
-                f"{label} has no column for {' or '.join(missing)}. Its columns: {shown or 'none'}. {self.remedy}"
+                f"{label} has no column for {' or '.join(missing)}. Its columns: {shown or 'none'}. "
+                f"{self.remedy}"
             )
         for place in found.values():
             if list(columns).count(columns[place]) > 1:
@@ -103,7 +105,8 @@ class Batch:
         value = self.cells[role][int(index)].as_py()
         shown = "an empty cell" if value in (None, "") else repr(value)[:60]
         return PlatofpError(
-            f"{self.label}, {self.row_word} {self.rows[index]}, column '{self.names[role]}': {shown} {problem}"
+            f"{self.label}, {self.row_word} {self.rows[index]}, column '{self.names[role]}': {shown} "
+            f"{problem}"
         )
 
 
@@ -122,7 +125,7 @@ class Table(Protocol):
 def unit_of(table: Table, role: str) -> str:
     """A column's unit in lower case, as the file declares it or as its name has it in brackets."""
     in_name = re.search(r"[(\[]([^()\[\]]*)[)\]]$", table.names[role].strip())
-    return (table.units[role] or (in_name[1] if in_name else "")).strip("[]() '\"").lower()
+    return (table.units[role] or (in_name[1] if in_name else "")).strip("[]() '\"-").lower()
 
 
 def numbered(cells: dict[str, Any], first_row: int, names: dict[str, str], label: str) -> Batch:

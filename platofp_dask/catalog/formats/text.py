@@ -108,7 +108,7 @@ class TextTable:
         has_extra = any(
             table[str(place)].null_count < n_lines for place in wanted if place >= len(header.columns)
         )
-        may_have_blank_row = all(column.null_count for column in cells.values())
+        may_have_blank_row = n_cells == 1 or all(column.null_count for column in cells.values())
         repeats_header = header.columns[wanted[0]] in block
         if len(table) != n_lines or has_extra or may_have_blank_row or repeats_header:
             return None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import IO
 
-from platofp_dask.catalog.formats.layout import Layout
+from platofp_dask.catalog.formats.layout import GAIA_PREFIX, Layout
 from platofp_dask.errors import PlatofpError
 
 MAX_LINE_CHARS = 1_000_000
@@ -15,9 +15,10 @@ SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _COMMENT_MARKS = ("#", "//", "%", "\\")
 _MAX_TITLE_LINES = 2_000
+_CELL_LIKE_A_COMMENT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t][-+\d])|\\N")
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(
-    r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|h|hours?|hourangle|h:m:s|d:m:s|d|days?)[)\]]?"
+    r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|h|hours?|hourangle|h:m:s|d:m:s|d|days?|-)[)\]]?"
 )
 _ECSV_UNIT = re.compile(
     r"name: *([^,\s}]+)(?:,|\s*\n#)\s*(?:datatype: *\w+(?:,|\s*\n#)\s*)?unit: *([^,\n}]+)"
@@ -52,7 +53,7 @@ def is_blank(line: str) -> bool:
 
 def is_comment(line: str) -> bool:
     line = line.lstrip(' \t"\ufeff')
-    return line.startswith(_COMMENT_MARKS) and not line.upper().startswith(("#N/A", "\\N"))
+    return line.startswith(_COMMENT_MARKS) and not _CELL_LIKE_A_COMMENT.match(line)
 
 
 def is_rule(line: str) -> bool:
@@ -87,7 +88,10 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
         usable = [header for header in readings if not layout.missing(layout.match(header.columns))]
         # A title can name the columns too, but it is the last such line that belongs to the data.
         if usable and (best is None or not _has_number(usable[0].columns)):
-            best = max(usable, key=lambda header: len(layout.match(header.columns)))
+            # Spaces come last: with another delimiter in the line, they are inside the names.
+            best = max(
+                usable, key=lambda header: (header.delimiter != SPACES, len(layout.match(header.columns)))
+            )
         elif is_comment(line):
             continue
         elif best is not None:
@@ -99,7 +103,9 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
         else:
             for header in readings:
                 n_known = len(layout.match(header.columns))
-                if (score := (n_known, len(header.columns) * (n_known > 0 or n_other_lines == 0))) > closest_score:
+                if (
+                    score := (n_known, len(header.columns) * (n_known > 0 or n_other_lines == 0))
+                ) > closest_score:
                     closest, closest_score = header, score
             n_other_lines, has_more_tables = n_other_lines + 1, has_more_tables or is_rule(line)
             if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:
@@ -117,7 +123,7 @@ def _could_head(header: Header | None, layout: Layout) -> bool:
     if header is None:
         return False
     is_partly_known = len(header.columns) == len(layout.unnamed) and bool(layout.match(header.columns))
-    return is_partly_known or bool(re.match(r"(?i)\W*(gaia\W*e?dr\d\W+)?\d{4}", header.columns[0]))
+    return is_partly_known or bool(re.match(rf"\W*({GAIA_PREFIX})?\d{{4}}", header.columns[0]))
 
 
 def _fitted_to_row(header: Header, row: str, layout: Layout) -> Header:
@@ -171,7 +177,7 @@ def _extends_header(header: Header, line: str, number: int) -> bool:
 
 def _unnamed(line: str, layout: Layout, n_lines_above: int) -> Header | None:
     """A header for a table that starts with its numbers, if the layout allows one."""
-    line = re.sub(r"(?i)gaia[ _]*e?dr\d[ _]+", "", line)
+    line = re.sub(GAIA_PREFIX, "", line)
     for mark in ("\t", ";", "|", SPACES, ",") if layout.unnamed else ():
         cells = [cell.strip(" '") for cell in header_names(line, mark)]
         if len(cells) == len(layout.unnamed) and all(map(_NUMBER.fullmatch, cells)):
