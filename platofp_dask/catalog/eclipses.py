@@ -105,9 +105,7 @@ def _pairs(batch: Batch) -> np.ndarray:
         depth_ppm, duration_h = 1e6 * depth, np.where(width > 0, 24 * width * period_d, 0)
     else:
         depth_ppm, duration_h = columns[:2]
-    if (depth_ppm > 1e6).any():
-        raise batch.fault(
-            roles[0], int((depth_ppm > 1e6).argmax()), "is more than a total eclipse. Correct it."
-        )
-    pairs = np.array([depth_ppm, duration_h])
-    return pairs[:, columns[2] == 1] if roles == _KOI else pairs
+    is_eclipse = columns[2] == 1 if roles == _KOI else np.ones(len(depth_ppm), bool)
+    if (too_deep := is_eclipse & (depth_ppm > 1e6)).any():
+        raise batch.fault(roles[0], int(too_deep.argmax()), "is more than a total eclipse. Correct it.")
+    return np.array([depth_ppm, duration_h])[:, is_eclipse]
