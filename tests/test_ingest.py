@@ -83,6 +83,13 @@ def test_a_folder_of_overlapping_files_counts_each_star_once(ingest, tmp_path, m
     assert all(margin["source_id"].is_unique for margin in margins)
 
 
+def test_ids_that_share_a_hash_are_different_stars(ingest, monkeypatch):
+    monkeypatch.setattr(spills, "scramble", lambda ids, *_: (ids % 7).astype(np.uint64) << 40)
+    monkeypatch.setattr(building, "MAX_SPILL_STARS", 250)
+    assert_holds(ingest(STARS, out="distinct"))
+    assert_holds(ingest([STARS, STARS[:50]]))
+
+
 def test_twins_on_both_sides_of_a_tile_edge_count_once(ingest):
     twins = pd.DataFrame(
         {"source_id": 7, "ra": [359.999999, 0.000001], "dec": 50.0, "G": 12.0, "bp_rp": [np.nan, 1.0]}

@@ -11,14 +11,19 @@ import numpy as np
 from platofp_dask.catalog.formats.detect import is_parquet, open_table
 from platofp_dask.catalog.healpix import INDEX_ORDER, Tile, count_runs, margin_ranges
 from platofp_dask.catalog.sources import InputFile
-from platofp_dask.catalog.spills import Spill, gather_stars, map_batch, write_batch, write_spill
+from platofp_dask.catalog.spills import (
+    MAX_SPILL_STARS,
+    Spill,
+    gather_stars,
+    map_batch,
+    write_batch,
+    write_spill,
+)
 from platofp_dask.catalog.stars import Stars, star_layout, to_stars
 from platofp_dask.catalog.store import leaf_path, stored_tile
 from platofp_dask.config import Settings
 from platofp_dask.files import read_json, write_json, write_parquet
 from platofp_dask.instrument.pointing import unit_vectors
-
-_OFTEN_CONSTANT = ("pmra", "pmdec", "ref_epoch")
 
 
 class Piece(Protocol):
@@ -66,8 +71,9 @@ def spill_piece(numbered_piece: tuple[int, Piece], scratch: Path, cell_order: in
     receipt = {"counts": Counter(), "notes": [], "spills": [], "cells": str(cells_path)}
     by_magnitude = np.zeros(36, np.int64)
     cells, totals = np.empty(0, np.int64), np.empty(0, np.int64)
-    for stars, place in piece.stars(receipt, scratch):
-        if len(stars["ra"]):
+    for batch, place in piece.stars(receipt, scratch):
+        for start in range(0, len(batch["ra"]), MAX_SPILL_STARS):
+            stars = {name: column[start : start + MAX_SPILL_STARS] for name, column in batch.items()}
             spill, index = write_spill(
                 scratch / f"piece-{number}-{len(receipt['spills'])}.arrow", stars, place
             )
@@ -132,9 +138,10 @@ def write_tile(tile: Tile, plan: TilePlan) -> dict[str, Any]:
     entry = {"order": tile.order, "pixel": tile.pixel, "n_stars": len(tables["stars"]), "files": {}}
     for catalog, table in tables.items():
         if len(table):
+            constant = tuple(name for name in table.column_names if len(table[name][:20].unique()) == 1)
             path = leaf_path(plan.store, catalog, tile)
             entry["files"][catalog] = write_parquet(
-                path, table, compressed=_OFTEN_CONSTANT, indexed=("_healpix_29",)
+                path, table, compressed=constant, indexed=("_healpix_29",)
             )
     # Whole numbers add up exactly, so the mean direction does not depend on the tiling.
     vectors = unit_vectors(*(tables["stars"][name].to_numpy().astype(np.float32) for name in ("ra", "dec")))

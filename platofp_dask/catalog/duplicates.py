@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.catalog.spills import Spill, copy_key, map_batch, write_batch
+from platofp_dask.catalog.spills import (
+    MAX_SPILL_STARS,
+    SLOT_BITS,
+    Spill,
+    copy_key,
+    map_batch,
+    slots_in,
+    write_batch,
+)
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import unit_vectors
 
@@ -23,27 +31,25 @@ class Surplus(NamedTuple):
 
 def find_surplus(bucket: int, n_buckets: int, spills: Sequence[Spill], folder: Path) -> Surplus:
     """Find the repeated ids in one of `n_buckets` even shares of all ids."""
-    first_key, last_key = (bucket << 64) // n_buckets, ((bucket + 1) << 64) // n_buckets - 1
-    shares, keys = [], [np.empty(0, np.uint64)]
+    n_hashes = 2 ** (64 - SLOT_BITS)
+    first_key = np.uint64(bucket * n_hashes // n_buckets << SLOT_BITS)
+    last_key = np.uint64(((bucket + 1) * n_hashes // n_buckets << SLOT_BITS) - 1)
+    keys = []
     for spill in spills:
         all_keys = map_batch(spill.path)["id_key"]
-        shares.append(
-            slice(
-                all_keys.searchsorted(np.uint64(first_key)),
-                all_keys.searchsorted(np.uint64(last_key), "right"),
-            )
+        keys.append(
+            all_keys[all_keys.searchsorted(first_key) : all_keys.searchsorted(last_key, "right")].copy()
         )
-        keys.append(all_keys[shares[-1]].copy())
-    ordered = np.sort(np.concatenate(keys))
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    ordered = np.sort(np.concatenate(keys) >> SLOT_BITS)
+    repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]]) << SLOT_BITS
     if not len(repeated):
         return Surplus(None, 0, 0)
 
     parts = []
-    for number, (spill, share, its_keys) in enumerate(zip(spills, shares, keys[1:], strict=True)):
+    for number, (spill, its_keys) in enumerate(zip(spills, keys, strict=True)):
+        with_these_hashes = slots_in(its_keys, np.column_stack([repeated, repeated | MAX_SPILL_STARS]))
+        slots = (its_keys[with_these_hashes] & MAX_SPILL_STARS).astype(np.int64)
         columns = map_batch(spill.path)
-        is_repeated = repeated[np.minimum(repeated.searchsorted(its_keys), len(repeated) - 1)] == its_keys
-        slots = columns["id_slot"][share][is_repeated]
         parts.append(
             {name: column[slots] for name, column in columns.items()} | {"copy": copy_key(number, slots)}
         )
@@ -61,6 +67,8 @@ def find_surplus(bucket: int, n_buckets: int, spills: Sequence[Spill], folder: P
     ids = copies["source_id"][order]
     is_extra = np.r_[False, ids[1:] == ids[:-1]]
     extra, kept = order[is_extra], order[ids.searchsorted(ids[is_extra])]
+    if not len(extra):  # different ids that share a hash
+        return Surplus(None, 0, 0)
     _require_same_position(copies, kept, extra, spills)
 
     path = folder / f"surplus-{bucket}.arrow"

@@ -15,7 +15,11 @@ from platofp_dask.catalog.stars import STAR_COLUMNS, Stars
 from platofp_dask.files import atomic
 from platofp_dask.hashing import Purpose, scramble
 
-STAR_SCHEMA = pa.schema({name: pa.from_numpy_dtype(np.dtype(kind)) for name, kind in STAR_COLUMNS.items()})
+STAR_SCHEMA = pa.schema(
+    pa.field(name, pa.from_numpy_dtype(np.dtype(kind)), nullable=False) for name, kind in STAR_COLUMNS.items()
+)
+SLOT_BITS = 20
+MAX_SPILL_STARS = 2**SLOT_BITS - 1  # the highest slot stays free, to end a range of keys
 
 
 class Spill(NamedTuple):
@@ -30,20 +34,20 @@ class Spill(NamedTuple):
 def write_spill(path: Path, stars: Stars, place: str) -> tuple[Spill, np.ndarray]:
     """Write the stars in HEALPix order, which is also returned.
 
-    Beside them go the scrambled ids in their own order (`id_key`), each with its star's slot (`id_slot`).
+    Beside them goes `id_key`, in its own order: a hash of each id, with the star's slot in the lowest
+    SLOT_BITS. Sorting these is several times faster than sorting slots by id.
     """
     index = index_of(stars["ra"], stars["dec"])
     order = np.argsort(index)
-    index = index[order]
+    index = index.take(order)
     columns = {"_healpix_29": index, "row": stars["row"].take(order)}
     columns |= {
         name: np.asarray(stars[name], kind).take(order)
         for name, kind in STAR_COLUMNS.items()
         if name in stars
     }
-    keys = scramble(columns["source_id"], 0, Purpose.SPREAD)
-    slots = np.argsort(keys)
-    write_batch(path, columns | {"id_key": keys.take(slots), "id_slot": slots.astype(np.int32)})
+    hashes = scramble(columns["source_id"], 0, Purpose.SPREAD) >> SLOT_BITS << SLOT_BITS
+    write_batch(path, columns | {"id_key": np.sort(hashes | np.arange(len(index), dtype=np.uint64))})
     return Spill(str(path), path.stat().st_size, len(index), int(index[0]), int(index[-1]), place), index
 
 
@@ -65,7 +69,7 @@ def map_batch(path: str | Path) -> dict[str, np.ndarray]:
 
 
 def slots_in(sorted_index: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """The slots whose order-29 pixel lies in one of the sorted [first, past-last] ranges."""
+    """The places whose value lies in one of the sorted [first, past-last] ranges."""
     starts, stops = np.searchsorted(sorted_index, ranges).T
     lengths = stops - starts
     return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
@@ -92,8 +96,11 @@ def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: 
         slots = slots_in(columns["_healpix_29"], ranges)
         if len(left_out):
             slots = slots[~np.isin(copy_key(number, slots), left_out)]
+        is_one_run = len(slots) and slots[-1] - slots[0] == len(slots) - 1
         for name in STAR_COLUMNS:
-            parts[name].append(columns[name].take(slots))
+            parts[name].append(
+                columns[name][slots[0] : slots[-1] + 1] if is_one_run else columns[name].take(slots)
+            )
 
     index = np.concatenate(parts["_healpix_29"])
     order: np.ndarray | slice = slice(None)

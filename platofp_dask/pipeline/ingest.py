@@ -110,6 +110,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     manifest["density"] = density_map(cells, counts[cells], cell_order)
     write_metadata(folder.staging, entries, settings.margin_arcsec, STAR_SCHEMA)
     write_json(folder.staging / MANIFEST, manifest)
+    cluster.map("Clearing up", remove, [Path(spill.path) for spill in spills])  # slow enough to share out
     folder.publish(outdated=("margin",))
     return open_store(folder.path)
 
