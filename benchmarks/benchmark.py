@@ -167,7 +167,9 @@ class Bench:
         import plain
 
         catalog = lsdb.open_catalog(self.store, columns=["source_id", "ra", "dec", "p_mag"])
-        targets = catalog.cone_search(*POINTINGS_DEG["SPF"][:2], 5 * 3600).query("8 <= p_mag <= 13.25")
+        targets = catalog.cone_search(*POINTINGS_DEG["SPF"][:2], 5 * 3600).query(
+            "p_mag >= 8 and p_mag <= 13.25"
+        )
         start_s = time.perf_counter()
         pairs = targets.crossmatch(
             catalog, radius_arcsec=150, n_neighbors=100, suffixes=("_a", "_b"), suffix_method="all_columns"

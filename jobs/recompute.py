@@ -37,17 +37,15 @@ def recompute(root, catalogs, settings, *, keep, assign, report):
     if latest.exists() and not latest.is_symlink():
         raise platofp.PlatofpError(f"{latest} is not a link. Move it away.")
     previous = latest if (latest / "summary.json").exists() else None
-    platofp.run(
-        catalogs, out=pending, settings=settings, reuse=previous, overwrite=True, report=report and not assign
-    )
+    platofp.run(catalogs, out=pending, settings=settings, reuse=previous, overwrite=True, report=False)
     if assign:
-        platofp.assign(pending, settings=settings, report=False)
-        if report:
-            platofp.make_report(pending)
+        platofp.assign(pending, settings=settings)
 
     now = datetime.now(UTC)
     dated = root / f"{now:%Y-%m-%dT%H%M%S}Z"
     dated = pending.rename(root / f"{now:%Y-%m-%dT%H%M%S.%f}Z" if dated.exists() else dated)
+    if report:  # only now, since its title is the folder's name
+        platofp.make_report(dated)
     link = root / ".latest"
     link.unlink(missing_ok=True)
     link.symlink_to(dated.name)

@@ -141,7 +141,7 @@ class CameraSettings(Section):
     ccd_size_px: PositiveCount = 4510
     exposure_s: Positive = 21.0
     cadence_s: Positive = 25.0
-    zero_point_mag: Real = 20.62
+    zero_point_mag: Annotated[Real, Field(ge=0, le=40)] = 20.62
 
     @property
     def pixel_arcsec(self) -> float:

@@ -1,6 +1,7 @@
 """Settings from files, command lines and mappings, with plain messages for mistakes."""
 
 import difflib
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -56,7 +57,7 @@ def given_keys(source: SettingsSource) -> dict[str, Any]:
         if isinstance(value, str) and not value:
             given[key] = None
         elif key in FILE_KEYS and value is not None:
-            given[key] = str((folder / Path(str(value)).expanduser()).resolve())
+            given[key] = str((folder / os.path.expanduser(str(value))).resolve())
     return given
 
 

@@ -82,7 +82,10 @@ def claim(path: str | Path, kind: Kind) -> Iterator[OutputFolder]:
     with explain_disk_errors(folder.path):
         is_new = not folder.path.exists()
         _require_ours(folder, kind)
-        folder.private.mkdir(parents=True, exist_ok=True)
+        try:
+            folder.private.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, FileNotFoundError):
+            raise PlatofpError(f"Cannot make {folder.path}. Check the path, and any link in it.") from None
         lock = FileLock(folder.private / "lock")
         try:
             lock.acquire(timeout=0)

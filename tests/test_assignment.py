@@ -226,6 +226,13 @@ def test_the_users_list_is_taken_whole(field_run, client, tmp_path):
         platofp.assign(out, settings={"targets.list": tmp_path / "list", "budget.targets": 4}, client=client)
 
 
+def test_a_list_that_was_edited_after_the_run_is_read_again(run, field, client, tmp_path):
+    field["source_id"][:40].to_csv(tmp_path / "list", index=False)
+    out = run(field, {"targets.list": tmp_path / "list"}).path
+    field["source_id"][:5].to_csv(tmp_path / "list", index=False)
+    assert platofp.assign(out, client=client)["n_targets"] == 5
+
+
 def test_what_assign_refuses(run, field, client, tmp_path):
     store = platofp.ingest(field, out=tmp_path / "store", client=client)
     out = run(store).path

@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,10 @@ WRITERS = {
     "csv with an index": CLEAN.to_csv,
     "parquet": lambda path: CLEAN.to_parquet(path, row_group_size=1),
     "parquet of text": lambda path: CLEAN.astype(str).to_parquet(path),
+    "astropy parquet": lambda path: masked_table().write(path, format="parquet"),
+    "ecsv with masks": lambda path: masked_table().write(
+        path, format="ascii.ecsv", serialize_method="data_mask"
+    ),
     "feather": CLEAN.to_feather,
     "ecsv": lambda path: masked_table().write(path, format="ascii.ecsv"),
     "ascii": lambda path: masked_table().write(path, format="ascii.basic"),
@@ -131,6 +136,10 @@ AS_SAVED = {
     "units in names": CSV.replace("ra,dec", "RA (deg),Dec [deg]"),
     "dashes for units": "\n".join([HEADER, "-,-,-,-,-", *ROWS, ""]),
     "names in words": TSV.replace("source_id", "Source Id").replace("phot_g_mean_mag", "Phot G Mean Mag"),
+    "ditto marks": "\n".join(
+        [f"{HEADER},note", *(f"{row},{note}" for row, note in zip(ROWS, '"a"b', strict=True)), ""]
+    ),
+    "a remark below the header": CSV.replace(HEADER, f"{HEADER}\n# phot_g_mean_mag source_id ra dec bp_rp"),
     "unicode minus": CSV.replace("-", "\u2212"),
     "a cell with a line break": CLEAN.assign(note=["a\nb", "c,d", 'e"f', ""]).to_csv(index=False),
     "gaia bulk file": "# %ECSV 1.0\n"
@@ -200,13 +209,25 @@ def test_a_setting_maps_other_names(tmp_path):
 def test_declared_units_are_heeded(tmp_path):
     table = masked_table()
     table["ra"] = table["ra"].quantity.to("rad")
-    for kind in ("fits", "ascii.ecsv", "votable"):
+    for kind in ("fits", "ascii.ecsv", "votable", "parquet"):
         table.write(tmp_path / kind, format=kind)
         assert_clean(read(tmp_path / kind)[0])
     table["dec"].unit = "arcmin"
     table.write(tmp_path / "arcmin", format="fits")
     with pytest.raises(PlatofpError, match="column 'dec', is in 'arcmin'"):
         read(tmp_path / "arcmin")
+
+
+def test_motions_are_read_in_their_units_and_epochs_must_be_years(tmp_path):
+    moving, epoch = (
+        CLEAN.assign(**{"pmra [arcsec/yr]": 0.5, "pmdec (mas.yr**-1)": 7.0}),
+        {"field.epoch": 2020},
+    )
+    assert read(saved(tmp_path, moving.to_csv()), epoch)[0].loc[0, ["pmra", "pmdec"]].tolist() == [500, 7]
+    with pytest.raises(PlatofpError, match="is in 'deg/yr'"):
+        read(saved(tmp_path, moving.to_csv().replace("arcsec", "deg")), epoch)
+    with pytest.raises(PlatofpError, match=r"column 'Epoch'.*is not a year"):
+        read(saved(tmp_path, moving.assign(Epoch=57388.5).to_csv()), epoch)
 
 
 def test_a_votable_in_a_legacy_code_page(tmp_path):
@@ -253,6 +274,7 @@ MANY = pd.concat([CLEAN[:1]] * 30).assign(source_id=5515991245164191104 + 128 * 
         lambda ids: ids.astype(float),
         lambda ids: [f"{star:.14E}".replace(".", ",") for star in ids],
         lambda ids: ids // 10_000 * 10_000,
+        lambda ids: [int(Decimal(repr(star / 2.5))) for star in ids],  # as a browser prints them
         lambda ids: ids.astype(float).astype(np.int64),
     ],
 )

@@ -1,5 +1,7 @@
 """Building stores: the sources of stars, and the accounting of every row."""
 
+import gzip
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -88,6 +90,33 @@ def test_ids_that_share_a_hash_are_different_stars(ingest, monkeypatch):
     monkeypatch.setattr(building, "MAX_SPILL_STARS", 250)
     assert_holds(ingest(STARS, out="distinct"))
     assert_holds(ingest([STARS, STARS[:50]]))
+
+
+def test_a_gzipped_parquet_file_is_read_to_its_end(ingest, tmp_path, monkeypatch):
+    monkeypatch.setattr(columnar, "_PIECE_ROWS", 90)
+    (tmp_path / "stars").write_bytes(gzip.compress(STARS.to_parquet(row_group_size=50)))
+    assert_holds(ingest(tmp_path / "stars"))
+
+
+def test_files_without_ids_may_hide_twins_and_this_is_told(ingest):
+    assert "without ids" in ingest([STARS, STARS.drop(columns="source_id")]).manifest["warnings"][0]
+
+
+def test_a_twin_that_cannot_move_is_still_the_same_star(ingest):
+    store = ingest([STARS.assign(pmra=900.0, pmdec=0.0), STARS], {"field.epoch": 2030})
+    assert stored_stars(store.path)["ref_epoch"].tolist() == [2030] * len(STARS)
+
+
+def test_a_store_keeps_the_settings_that_made_its_stars(ingest, run):
+    made_with = {"catalog.columns.p_mag": "Mine", "catalog.default_colour": 1.0, "field.epoch": 2020}
+    store = ingest(STARS.rename(columns={"p_mag": "Mine"}), made_with)
+    settings = run(store.path).settings
+    assert (settings.catalog.default_colour, settings.field.epoch) == (1, 2020)
+    assert run(store.path, made_with | {"store.order": 6}, out="retiled").summary["n_stars"] == len(STARS)
+    for attempt in (run, ingest):
+        for key in ("catalog.default_colour", "synth.companion_share"):
+            with pytest.raises(PlatofpError, match=f"{key} acts when a store is made"):
+                attempt(store.path, {key: 0.5}, out="refused")
 
 
 def test_twins_on_both_sides_of_a_tile_edge_count_once(ingest):

@@ -139,6 +139,30 @@ def test_other_settings_need_overwrite(run, field, field_run, tmp_path):
     assert not (out / "report.html").exists()
 
 
+def test_another_fields_stars_do_not_empty_a_run(run, field, field_run, tmp_path):
+    out = copy_of(field_run, tmp_path)
+    with pytest.raises(PlatofpError, match="no target in the field of the run"):
+        run(field.assign(dec=-field["dec"]), out=out)
+    assert_same_results(out, field_run.path)
+
+
+def test_an_assignment_lasts_as_long_as_its_windows(run, field, field_run, client, tmp_path, caplog):
+    out = copy_of(field_run, tmp_path)
+    platofp.assign(out, client=client)
+    (out / "tables" / "efficiency.csv").write_text("cut")
+    next((out / "targets").iterdir()).unlink()
+    with pytest.raises(PlatofpError, match="lacks the file of tile"):
+        platofp.compare([out, field_run.path])
+    assert_same_results(run(field, out=out).path, field_run.path)
+    (out / "tables" / "efficiency.csv").write_text("cut")
+    assert_same_results(run(field, out=out).path, field_run.path)
+    assert (out / "assignment.parquet").exists()
+    run(moved(field), out=out)
+    assert not list(out.glob("assignment*"))
+    assert "Run 'platofp assign' again" in caplog.text
+    assert not run(moved(field), {"assign.tailored": False}, out=out).settings.assign.tailored
+
+
 def test_the_old_result_stands_when_the_disk_fills(run, field, field_run, tmp_path, monkeypatch):
     out = copy_of(field_run, tmp_path)
     monkeypatch.setattr(tiles, "write_parquet", lambda *_: Path("/dev/full").write_text("x"))

@@ -157,6 +157,7 @@ def test_the_built_in_population_follows_the_kepler_catalogue(shared):
         "My best targets\n{0}\n{1}\n",
         "name;Source\nα;{0}\nb;{1}\n",  # noqa: RUF001
         "source_id\n{0}\n{1}\n",
+        "designation,note\nGaia DR3 {0},-\nGaia DR3 {1},-\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

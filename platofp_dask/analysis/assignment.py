@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.analysis.bins import is_onboard
+from platofp_dask.analysis.paper_rule import FLUX_METRICS
 from platofp_dask.analysis.transport import NOTHING
 from platofp_dask.config import BudgetSettings, Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.hashing import Purpose, lottery_number
 
-FLUX_METRICS = ("efx", "sfx", "tfx")  # in order of preference, where they catch the same
 SECOND_MASK = {"efx": "mask_ext", "sfx": "mask_sec", "tfx": "mask_tfx", "ecob": "mask_ext"}
 RESOURCES = {"flux": FLUX_METRICS, "nominal_centroids": ("ncob",), "extended_centroids": ("ecob",)}
 

@@ -7,6 +7,7 @@ from platofp_dask.window.records import VERDICT_BIT
 
 ASSIGNED_METRICS = ("none", "efx", "sfx", "tfx", "ncob", "ecob")
 METRIC_CODE = {name: code for code, name in enumerate(ASSIGNED_METRICS)}
+FLUX_METRICS = ("efx", "sfx", "tfx")  # in order of preference, where they catch the same
 N_FP_CLASSES = ("0", "1", "2+")
 PAPER_METRICS = ("sfx", "efx", "ncob", "ecob")
 
@@ -55,7 +56,7 @@ def budget_scenario(
 def demands(counts: dict[str, int], n_targets: int, n_shapes: int) -> dict[str, int]:
     """What an assignment asks of each on-board limit of Sect. 8.2, by the limit's name in `budget`."""
     return {
-        "flux": sum(counts.get(name, 0) for name in ("efx", "sfx", "tfx")),
+        "flux": sum(counts.get(name, 0) for name in FLUX_METRICS),
         "nominal_centroids": counts.get("ncob", 0),
         "extended_centroids": counts.get("ecob", 0),
         "targets": n_targets,

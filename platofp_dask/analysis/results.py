@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 RUN_FORMAT = 1
+# What commands other than `run` add to its folder.
+PICTURES = ("report.html", "figures", "windows")
+ASSIGNMENT_FILES = (
+    *("assignment.parquet", "assignment.csv", "assignment.json", "mask_library.csv"),
+    *("assignment_curve.csv", "assignment_strategies.csv"),
+)
 SYNTHETIC_NOTICE = (
     "The stars are synthetic: drawn from a model of Gaia's counts, not observed. For real ones, run "
     "'platofp fetch -o STORE' and then 'platofp run STORE -o OUT', or give platofp run your own Gaia files."
@@ -46,11 +52,11 @@ class Run:
 
     def targets(self, **options: Any) -> "pd.DataFrame":
         """The table of targets. `options`, such as columns and filters, go to `pandas.read_parquet`."""
-        return _read_parquet(self.path / "targets", options)
+        return _read_tiles(self, "targets", options)
 
     def contaminants(self, **options: Any) -> "pd.DataFrame":
         """The table of listed contaminants, with the same options as `targets`."""
-        return _read_parquet(self.path / "contaminants", options)
+        return _read_tiles(self, "contaminants", options)
 
 
 class WindowView(NamedTuple):
@@ -123,10 +129,13 @@ def _table_path(folder: Path, name: str) -> Path:
     return path
 
 
-def _read_parquet(folder: Path, options: dict[str, Any]) -> "pd.DataFrame":
+def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
     import pandas as pd
     import pyarrow as pa
 
+    folder = run.path / name
+    if missing := set(run.record["tiles"]["keys"]) - {path.stem for path in folder.glob("*.parquet")}:
+        raise PlatofpError(f"{folder} lacks the file of {min(missing)}. Repeat the run to mend it.")
     try:
         return pd.read_parquet(folder, **options)
     except (OSError, pa.ArrowInvalid) as error:

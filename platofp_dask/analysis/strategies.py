@@ -37,6 +37,9 @@ def describe(assignment: pd.DataFrame, budget: BudgetSettings) -> dict[str, Any]
     counts = assignment["metric"].value_counts()
     return {
         "share_caught": share_caught(assignment),
+        "share_caught_by_star": share_caught(
+            assignment.groupby("source_id")[["expected_fp", "expected_caught"]].mean()
+        ),
         "share_caught_diff": share_caught(assignment, "expected_caught_diff"),
         "metrics": {metric: int(counts.get(metric, 0)) for metric in ASSIGNED_METRICS},
         "used": used,

@@ -83,8 +83,12 @@ def _require_same_position(
 ) -> None:
     vectors = unit_vectors(copies["ra"], copies["dec"])
     apart_arcsec = 3600 * np.degrees(np.linalg.norm(vectors[kept] - vectors[extra], axis=1))
-    if apart_arcsec.max() > SAME_POSITION_ARCSEC:
-        worst = apart_arcsec.argmax()
+    # Copies for different epochs lie apart by the star's motion, which one of them may know.
+    speed_arcsec = np.nan_to_num(np.hypot(copies["pmra"], copies["pmdec"]) / 1000)
+    years = np.nan_to_num(np.abs(copies["ref_epoch"][kept] - copies["ref_epoch"][extra]))
+    unexplained_arcsec = apart_arcsec - np.maximum(speed_arcsec[kept], speed_arcsec[extra]) * years
+    if unexplained_arcsec.max() > SAME_POSITION_ARCSEC:
+        worst = unexplained_arcsec.argmax()
         places = [
             f"{spills[copies['copy'][n] >> 32].place} {copies['row'][n]}" for n in (kept[worst], extra[worst])
         ]

@@ -81,6 +81,13 @@ def _warnings(
                 f"{file.label} has exactly {entry['rows']:,} rows, a common limit of archive queries. "
                 "If the query was cut short, contaminants are missing."
             )
+    if sum(file.is_whole_query for file in source.files) > 1 and any(
+        receipt["counts"].get("derived_id") for receipt in receipts
+    ):
+        warnings.append(
+            "Some of these files have stars without ids. If the files overlap, such a star counts once only "
+            "where no copy has an id and all agree in every digit; else it becomes its own contaminant."
+        )
     by_magnitude = np.sum([receipt["by_magnitude"] for receipt in receipts], axis=0)
     if by_magnitude.any() and (peak := int(by_magnitude.argmax())) < _SHALLOW_P_MAG:
         warnings.append(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from platofp_dask.catalog.hats import leaf_files, listed_pixels
-from platofp_dask.catalog.store import is_store, open_store
+from platofp_dask.catalog.store import Store, is_store, open_store
 from platofp_dask.config import Settings
 from platofp_dask.config_sources import all_keys, load_settings
 from platofp_dask.errors import PlatofpError
@@ -20,7 +20,11 @@ from platofp_dask.progress import log
 Origin = Literal["files", "synthetic", "archive"]
 _NOT_STARS = re.compile(r"(?i)(readme|licen[cs]e|md5sum|thumbs\.db|desktop\.ini).*")
 _COMMON_KEYS = ("catalog.", "store.order", "store.max_stars_per_tile", "field.epoch")
-_OWN_KEYS = {"files": (), "synthetic": ("synth.",), "archive": ("fetch.table", "fetch.max_g_mag")}
+_OWN_KEYS = {
+    "files": (),
+    "synthetic": ("synth.",),
+    "archive": ("fetch.url", "fetch.table", "fetch.max_g_mag"),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class InputFile:
     label: str
     sha256: str
     is_whole_query: bool = True  # false for one tile of many, whose row count says nothing
+    has_our_columns: bool = False  # so that a mapping meant for the user's files is not applied
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,10 @@ class Source:
     @property
     def recipe(self) -> dict[str, Any]:
         """The settings that shape the store."""
-        prefixes = _COMMON_KEYS + _OWN_KEYS[self.origin]
+        prefixes = (
+            _COMMON_KEYS
+            + _OWN_KEYS["synthetic" if self.inherited.get("origin") == "synthetic" else self.origin]
+        )
         recipe = {key: value for key, value in all_keys(self.settings).items() if key.startswith(prefixes)}
         cones = sorted([round(angle_deg, 8) for angle_deg in cone] for cone in self.cones)
         pointing = self.settings.field.pointing and list(self.settings.field.pointing_deg)
@@ -56,9 +64,30 @@ class Source:
 
     @property
     def key(self) -> str:
-        stars = [file.sha256 for file in self.files] if self.origin == "files" else self.origin
+        if self.origin == "archive":  # a change of our code is no reason to download a field again
+            return fingerprint(self.origin, self.recipe)
+        stars = [(file.path.name, file.sha256) for file in self.files]
         code = code_fingerprint("catalog", "instrument/photometry.py", "instrument/pointing.py")
-        return fingerprint(stars, self.recipe, code)
+        return fingerprint(self.origin, stars, self.recipe, code)
+
+
+def with_store_settings(settings: Settings, store: Store) -> Settings:
+    """The settings, with those that made a store's stars in place. Asking for others is an error."""
+    asked, defaults = all_keys(settings), all_keys(Settings())
+    made_with = {
+        key: value
+        for key, value in store.manifest["recipe"].items()
+        if key.startswith(("catalog.", "synth."))
+    }
+    for key, value in asked.items():
+        if key.startswith(("catalog.", "synth.")) and value not in (defaults.get(key), made_with.get(key)):
+            raise PlatofpError(
+                f"{key} acts when a store is made, and {store.path} was not made with {value}. Make a new "
+                "store with it from the original source, or give that source in place of the store."
+            )
+    return load_settings(
+        settings, made_with, {"field.epoch": settings.field.epoch or store.manifest["recipe"]["field.epoch"]}
+    )
 
 
 def synthetic_source(settings: Settings) -> Source:
@@ -83,11 +112,13 @@ def file_source(paths: Sequence[str | Path], settings: Settings, labels: dict[Pa
         leaves = _leaves(path)
         if is_store(path):
             manifest = open_store(path).manifest
+            if len(paths) == 1:
+                settings = with_store_settings(settings, open_store(path))
             if manifest["origin"] == "synthetic" or len(paths) == 1:
                 inherited = {name: manifest[name] for name in ("origin", "pointing", "cones")}
         for file in leaves if leaves is not None else _star_files(path):
             label, checksum = labels.get(file, str(file)), file_fingerprint(file)
-            files[file.resolve()] = InputFile(file.resolve(), label, checksum, leaves is None)
+            files[file.resolve()] = InputFile(file.resolve(), label, checksum, leaves is None, is_store(path))
     if not files:
         raise PlatofpError(f"No star files were found in {', '.join(map(str, paths))}. Check the path.")
     return Source("files", settings, list(files.values()), inherited=inherited)
@@ -96,7 +127,7 @@ def file_source(paths: Sequence[str | Path], settings: Settings, labels: dict[Pa
 def _expand_patterns(paths: Sequence[str | Path]) -> Iterator[Path]:
     for given in paths:
         path = Path(given).expanduser()
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
+        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
         if not matches or not str(given):
             raise PlatofpError(f"There is no file or folder {given}. Check the path.")
         yield from matches

@@ -1,5 +1,6 @@
 """A table's rows become stars: known columns, checked values, P magnitudes and ids."""
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -60,6 +61,7 @@ _NAMES = {
 # A frame in brackets, as in "RA (J2000)", is no unit.
 _ANGLE_UNITS_DEG = dict.fromkeys(("", "deg", "degree", "degrees", "\u00b0", "icrs", "j2000", "j2016"), 1.0)
 _ANGLE_UNITS_DEG |= {"rad": 180 / np.pi, "hourangle": 15.0}
+_MOTION_UNITS_MAS = {"mas": 1.0, "milliarcsec": 1.0, "arcsec": 1000.0}
 _MAGNITUDE_RANGE = (-5, 35)
 _PLACEHOLDER_MAG = 90
 _ID_REMEDY = "Export the ids again as text or integers, or go on without them: --set catalog.ids=derive."
@@ -83,7 +85,7 @@ def to_stars(batch: Batch, table: Table, settings: Settings) -> tuple[Stars, Cou
         "dec": _angle_deg(batch, table, "dec", -90, 90),
     }
     stars |= _photometry(batch, settings.catalog)
-    stars |= _motions(batch, table, settings.catalog)
+    stars |= _motions(batch, table, settings)
     stars["row"] = batch.rows
     stars["source_id"], stars["has_no_id"] = (
         np.zeros(len(batch.rows), np.int64),
@@ -144,14 +146,28 @@ def _photometry(batch: Batch, catalog: CatalogSettings) -> Stars:
     return {"p_mag": p_mag, "g_mag": g_mag, "bp_rp": bp_rp, "has_default_colour": from_g & np.isnan(bp_rp)}
 
 
-def _motions(batch: Batch, table: Table, catalog: CatalogSettings) -> Stars:
+def _motions(batch: Batch, table: Table, settings: Settings) -> Stars:
+    """Proper motions in mas/yr, and their epoch. Faults matter only if the stars are to be moved."""
+    catalog, will_move = settings.catalog, settings.field.epoch is not None
     epoch = _optional(batch, "ref_epoch")
-    if (
-        plain_name(table.names["ra"]).lstrip("_") == "raj2000"
-    ):  # VizieR has moved these, whatever its Epoch column says
+    # VizieR has moved these positions, whatever its Epoch column says.
+    if plain_name(table.names["ra"]).lstrip("_") == "raj2000" and "ref_epoch" not in catalog.columns:
         epoch = np.full_like(epoch, 2000.0)
-    motions = {role: _optional(batch, role) for role in ("pmra", "pmdec")}
-    return motions | {"ref_epoch": np.where(np.isnan(epoch), catalog.ref_epoch, epoch)}
+    if will_move and (is_bad := (epoch < 1900) | (epoch > 2200)).any():
+        raise batch.fault(
+            "ref_epoch", int(is_bad.argmax()), "is not a year. Convert the column, or remove it."
+        )
+    motions = {"ref_epoch": np.where(np.isnan(epoch), catalog.ref_epoch, epoch)}
+    for role in ("pmra", "pmdec"):
+        unit = unit_of(table, role) if role in table.names else ""
+        per_year = re.fullmatch(r"(\w+) *(/ *(yr|year|a)|[. ](yr|year|a)\W*-1)", unit or "mas/yr")
+        to_mas = _MOTION_UNITS_MAS.get(per_year[1] if per_year else "", np.nan)
+        if will_move and np.isnan(to_mas):
+            raise PlatofpError(
+                f"{batch.label}, column '{table.names[role]}', is in '{unit}'. Convert it to mas/yr."
+            )
+        motions[role] = _optional(batch, role) * to_mas
+    return motions
 
 
 def _derived_ids(stars: Stars) -> np.ndarray:

@@ -8,14 +8,14 @@ import pandas as pd
 
 from platofp_dask.analysis import assignment as choose
 from platofp_dask.analysis import strategies
-from platofp_dask.analysis.results import RUN_FORMAT, Run, write_csv
+from platofp_dask.analysis.results import PICTURES, RUN_FORMAT, Run, write_csv
 from platofp_dask.analysis.summary import plain
 from platofp_dask.analysis.transport import best_choice, best_total
 from platofp_dask.catalog.store import Store, StoredTile
 from platofp_dask.catalog.target_list import read_target_list
 from platofp_dask.config import BudgetSettings, Settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.files import atomic, write_json
+from platofp_dask.files import atomic, file_fingerprint, write_json
 from platofp_dask.folders import OutputFolder
 from platofp_dask.pipeline.cluster import Cluster
 from platofp_dask.pipeline.receipts import holds_tile, result_paths
@@ -121,9 +121,10 @@ def _read_targets(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
             )
         )
     targets = pd.concat(parts)
-    if settings.targets.list in (None, run.settings.targets.list):
+    if settings.targets.list is None or file_fingerprint(settings.targets.list) == run.record["inputs"].get(
+        "targets.list"
+    ):
         return targets
-    assert settings.targets.list is not None
     ids = read_target_list(settings.targets.list)
     if len(missing := np.setdiff1d(ids, targets["source_id"])):
         log.warning(
@@ -198,7 +199,7 @@ def _describe(
         "chosen": chosen,
         "expected_fp": expected_fp,
         "share_caught": share_caught,
-        "realistic": {"fp": realistic_fp, "caught": realistic_fp * share_caught},
+        "realistic": {"fp": realistic_fp, "caught": realistic_fp * described[chosen]["share_caught_by_star"]},
         "strategies": described,
         "without_budget": {
             name: strategies.share_caught(options, name) for name in ("efx", "sfx", "ncob", "ecob", "tfx")
@@ -216,4 +217,4 @@ def _write(folder: OutputFolder, assignment: pd.DataFrame, record: dict[str, Any
     write_csv(staged.staging / "assignment_strategies.csv", strategies.strategy_table(record["strategies"]))
     write_csv(staged.staging / "assignment_curve.csv", pd.DataFrame(record["curve"]))
     write_json(staged.staging / "assignment.json", plain(record))
-    staged.publish(outdated=("windows", "report.html", "figures"))
+    staged.publish(outdated=PICTURES)

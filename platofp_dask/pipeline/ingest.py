@@ -37,7 +37,8 @@ def update_store(folder: OutputFolder, source: Source, cluster: Cluster, *, over
 
             paths = download(source, downloads)
             source = replace(
-                source, files=[InputFile(path, path.name, file_fingerprint(path), False) for path in paths]
+                source,
+                files=[InputFile(path, path.name, file_fingerprint(path), False, True) for path in paths],
             )
         store = build_store(folder, source, cluster)
     remove(downloads)

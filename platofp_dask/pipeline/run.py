@@ -4,13 +4,16 @@ import shutil
 import time
 from datetime import UTC, datetime
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from platofp_dask import __version__
-from platofp_dask.analysis.results import RUN_FORMAT, Run, finished_run, open_run
+from platofp_dask.analysis.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run, finished_run, open_run
+from platofp_dask.catalog.sources import with_store_settings
 from platofp_dask.config import Settings
 from platofp_dask.config_sources import FILE_KEYS, differences
-from platofp_dask.files import code_fingerprint, remove, write_json
+from platofp_dask.errors import PlatofpError
+from platofp_dask.files import code_fingerprint, file_fingerprint, remove, write_json
 from platofp_dask.folders import OutputFolder
 from platofp_dask.pipeline import run_inputs
 from platofp_dask.pipeline.cluster import RESULT_CODE, Cluster
@@ -18,11 +21,6 @@ from platofp_dask.pipeline.plan import Plan
 from platofp_dask.pipeline.receipts import adopt_tile, holds_tile, keep_only
 from platofp_dask.progress import log, timed
 
-# What other commands have made from a run is out of date once the run changes.
-DERIVED = (
-    *("report.html", "figures", "windows", "mask_library.csv", "assignment.json", "assignment.parquet"),
-    *("assignment.csv", "assignment_curve.csv", "assignment_strategies.csv"),
-)
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow")
 
 
@@ -39,6 +37,8 @@ def run_job(
     start_s = time.perf_counter()
     timings_s: dict[str, float] = {}
     inputs = run_inputs.input_fingerprints(settings)
+    if given := run_inputs.given_store(catalogs):
+        settings = with_store_settings(settings, given)
     if previous:
         run_inputs.require_same_settings(previous, settings, inputs, not catalogs)
     with timed(timings_s, "store"):
@@ -64,7 +64,7 @@ def run_job(
     }
     twin = next((run for run in plan.donors if _is_current(run, plan)), None)
     is_staged = (folder.staging / run_inputs.OWN_STORE).exists()
-    if twin and twin is standing and not is_staged and _names_same_files(twin, settings, store_record):
+    if twin and twin is standing and not is_staged and _record_still_holds(twin, settings, store_record):
         log.info("Nothing has changed: %s is up to date", folder.path)
         return twin
 
@@ -76,6 +76,11 @@ def run_job(
 
         summary, tile_keys, n_computed = compute(plan, cluster)
     keep_only(folder.staging, tile_keys)
+    if previous and previous.summary["n_targets"] and not summary["n_targets"]:
+        raise PlatofpError(
+            f"These stars have no target in the field of the run in {folder.path}, so it is left as it is. "
+            "Choose another folder, or replace it with --overwrite."
+        )
     record = {
         "format_version": RUN_FORMAT,
         "platofp_version": __version__,
@@ -90,27 +95,55 @@ def run_job(
         "versions": {name: version(name) for name in _LIBRARIES},
         "rows": {"targets": summary["n_windows"], "contaminants": summary["n_listed_contaminants"]},
         "timings_s": timings_s | {"total": round(time.perf_counter() - start_s, 3)},
-        "tables": sorted(path.name for path in (folder.staging / "tables").iterdir()),
+        "tables": {
+            path.name: file_fingerprint(path) for path in sorted((folder.staging / "tables").iterdir())
+        },
         "tiles": {"computed": n_computed, "reused": len(tile_keys) - n_computed, "keys": tile_keys},
     }
     write_json(folder.staging / "run.json", record)
     write_json(folder.staging / "summary.json", summary)
-    folder.publish(outdated=DERIVED)
+    folder.publish(outdated=_outdated(standing, plan, tile_keys))
     return open_run(folder.path)
 
 
 def _is_current(run: Run, plan: Plan) -> bool:
     return (
         run.record["key"] == plan.key
-        and all((run.path / "tables" / name).is_file() for name in run.record["tables"])
+        and all(
+            _has_checksum(run.path / "tables" / name, checksum)
+            for name, checksum in run.record["tables"].items()
+        )
         and all(holds_tile(run.path, name, key) for name, key in run.record["tiles"]["keys"].items())
     )
 
 
-def _names_same_files(run: Run, settings: Settings, store_record: dict[str, Any]) -> bool:
-    """Later commands look for the inputs where run.json says, so it must follow a file that has moved."""
-    moved = set(differences(run.settings, settings)) & set(FILE_KEYS)
-    return run.record["store"] == store_record and not moved
+def _has_checksum(path: Path, checksum: str) -> bool:
+    return path.is_file() and file_fingerprint(path) == checksum
+
+
+def _record_still_holds(run: Run, settings: Settings, store_record: dict[str, Any]) -> bool:
+    """Later commands take paths and `assign` settings from run.json, so it must follow a change of them."""
+    changed = [
+        key for key in differences(run.settings, settings) if key in FILE_KEYS or key.startswith("assign.")
+    ]
+    return run.record["store"] == store_record and not changed
+
+
+def _outdated(standing: Run | None, plan: Plan, tile_keys: dict[str, str]) -> tuple[str, ...]:
+    """What other commands made from the old run. An assignment stays if its windows and budgets do."""
+    if standing is None or not (standing.path / "assignment.json").exists():
+        return (*PICTURES, *ASSIGNMENT_FILES)
+    before, after = standing.settings, plan.settings
+    if standing.record["tiles"]["keys"] == tile_keys and (before.budget, before.assign) == (
+        after.budget,
+        after.assign,
+    ):
+        return PICTURES
+    log.warning(
+        "The assignment in %s was of the old result, and is removed. Run 'platofp assign' again.",
+        standing.path,
+    )
+    return (*PICTURES, *ASSIGNMENT_FILES)
 
 
 def _take_over(twin: Run, folder: OutputFolder) -> dict[str, Any]:

@@ -31,7 +31,6 @@ OWN_STORE = "store"
 FROM_SETTING = "field.pointing"
 # These say how a result is reached, or what is done with it later, but not what it is.
 _FREE_KEYS = ("cluster.", "store.", "fetch.", "assign.")
-_COLOUR_KEYS = ("catalog.colour_law", "catalog.colour_range", "catalog.default_colour")
 
 
 def inherited_keys(run: Run) -> dict[str, Any]:
@@ -110,18 +109,21 @@ class StoreChoice:
     is_own: bool  # it is, or will be, the run's folder "store"
 
 
+def given_store(catalogs: list[Any]) -> Store | None:
+    is_one_path = len(catalogs) == 1 and isinstance(catalogs[0], str | Path)
+    return (
+        open_store(Path(catalogs[0]).expanduser())
+        if is_one_path and is_store(Path(catalogs[0]).expanduser())
+        else None
+    )
+
+
 def choose_store(
     catalogs: list[Any], settings: Settings, folder: OutputFolder, donor: Run | None, cluster: Cluster
 ) -> StoreChoice:
     """The given store if it will do, else one of the run's own, made only if none is up to date."""
     staged = folder.staging / OWN_STORE
-    if (
-        len(catalogs) == 1
-        and isinstance(catalogs[0], str | Path)
-        and is_store(Path(catalogs[0]).expanduser())
-    ):
-        store = open_store(Path(catalogs[0]).expanduser())
-        _require_same_colours(store, settings)
+    if store := given_store(catalogs):
         recipe, asked = store.manifest["recipe"], all_keys(settings)
         if all(asked[key] in (None, recipe[key]) for key in ("store.order", "field.epoch")):
             for tile in store.tiles:
@@ -170,17 +172,6 @@ def _source(catalogs: list[Any], settings: Settings, folder: OutputFolder, clust
     paths, labels = save_tables(catalogs, folder.saved_tables, settings.catalog, cluster.client)
     # The store of a run is made for no pointing in particular: the run records its own.
     return file_source(paths, load_settings(settings, {"field.pointing": None}), labels)
-
-
-def _require_same_colours(store: Store, settings: Settings) -> None:
-    asked, defaults = all_keys(settings), all_keys(Settings())
-    for key in _COLOUR_KEYS:
-        if asked[key] not in (defaults[key], store.manifest["recipe"][key]):
-            raise PlatofpError(
-                f"{key} acts when a store is made, and {store.path} was made with "
-                f"{store.manifest['recipe'][key]}. Make the store again with the new value, or run on the "
-                "star files."
-            )
 
 
 def _share_store(source: Path, destination: Path) -> None:

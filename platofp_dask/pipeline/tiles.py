@@ -17,8 +17,9 @@ from platofp_dask.catalog.eclipses import draw_eclipses
 from platofp_dask.catalog.stars import Stars
 from platofp_dask.catalog.store import StoredTile
 from platofp_dask.errors import PlatofpError
-from platofp_dask.files import write_json, write_parquet
+from platofp_dask.files import code_fingerprint, write_json, write_parquet
 from platofp_dask.instrument.pointing import field_cones, offset_position_deg
+from platofp_dask.pipeline.cluster import RESULT_CODE
 from platofp_dask.pipeline.receipts import receipt_path, result_paths
 from platofp_dask.pipeline.scenes import Method, Sightings, scenes, sight
 from platofp_dask.pipeline.selection import Selection
@@ -41,6 +42,7 @@ class TileJob:
     selection: Selection
     folder: Path
     map_order: int
+    code: str = code_fingerprint(*RESULT_CODE)
 
 
 def read_partition(tile: StoredTile) -> pd.DataFrame:
@@ -51,6 +53,10 @@ def read_partition(tile: StoredTile) -> pd.DataFrame:
 def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: TileJob) -> pd.DataFrame:
     """Run the kernel on a partition's targets, write their tables, and return their tally."""
     start_s, (name, key) = time.perf_counter(), tile_and_key
+    if job.code != code_fingerprint(*RESULT_CODE):  # a worker that joined after the check of all workers
+        raise PlatofpError(
+            "A new worker has another version of platofp-dask. Install the same one everywhere."
+        )
     stars = {column: frame[column].to_numpy() for column in frame.columns}
     sightings = sight(stars, job.selection.candidates(stars), job.method)
     targets, contaminants, verdict_bits = measure(stars, sightings, job.method)

@@ -31,6 +31,7 @@ LIMIT_NAMES = {
     "nominal_flux": "Nominal fluxes",
     "mask_shapes": "Mask shapes",
 }
+SHARED_LIMITS = ("flux", "nominal_centroids", "extended_centroids", "mask_shapes")
 RANK_1_NOTICE = "SFX and SCOB count only rank-1 FPs, those of each window's strongest contaminant."
 
 
@@ -98,3 +99,35 @@ def empty_notice(run: Run) -> str | None:
             "efficiencies."
         )
     return None
+
+
+def strategy_rows(record: dict[str, Any]) -> list[list[str]]:
+    """For each way of assigning: its catch under both noises, its use of the budgets, and whether it fits."""
+    rows = [
+        [
+            STRATEGY_NAMES[name],
+            percent(plan["share_caught"]),
+            percent(plan["share_caught_diff"]),
+            *(number(plan["used"][limit]) for limit in SHARED_LIMITS),
+            "yes" if plan["fits"] else "no",
+        ]
+        for name, plan in record["strategies"].items()
+    ]
+    return [
+        *rows,
+        ["Budget", "", "", *(number(record["settings"]["budget"][limit]) for limit in SHARED_LIMITS), ""],
+    ]
+
+
+def realistic_line(record: dict[str, Any]) -> str:
+    realistic, by_star = record["realistic"], record["strategies"][record["chosen"]]["share_caught_by_star"]
+    line = (
+        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
+        f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
+    )
+    if record["n_rows"] == record["n_targets"]:
+        return line
+    return (
+        f"The table counts each camera group's windows. Counting each star once, {percent(by_star)} % are "
+        f"caught. {line}"
+    )

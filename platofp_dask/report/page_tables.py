@@ -11,11 +11,12 @@ from platofp_dask.config_sources import differences
 from platofp_dask.report.labels import (
     LIMIT_NAMES,
     METRIC_NAMES,
-    STRATEGY_NAMES,
+    SHARED_LIMITS,
     cameras_label,
     number,
     paper,
     percent,
+    strategy_rows,
     with_error,
 )
 
@@ -275,26 +276,11 @@ def cameras(run: Run) -> TextTable:
 
 
 def strategies(record: dict[str, Any]) -> TextTable:
-    shown = ("flux", "nominal_centroids", "extended_centroids", "mask_shapes")
-    rows = [
-        [
-            STRATEGY_NAMES[name],
-            percent(plan["share_caught"]),
-            percent(plan["share_caught_diff"]),
-            *(number(plan["used"][limit]) for limit in shown),
-            "yes" if plan["fits"] else "no",
-        ]
-        for name, plan in record["strategies"].items()
-    ]
-    rows.append(["Budget", "", "", *(number(record["settings"]["budget"][limit]) for limit in shown), ""])
-    header = [
-        "Assignment",
-        "Caught (%)",
-        "With differential noise",
-        *(LIMIT_NAMES[limit] for limit in shown),
-        "Fits",
-    ]
-    return TextTable("FPs caught in expectation, and the use of one camera's budgets", header, rows)
+    used = [LIMIT_NAMES[limit] for limit in SHARED_LIMITS]
+    header = ["Assignment", "Caught (%)", "With differential noise", *used, "Fits"]
+    return TextTable(
+        "FPs caught in expectation, and the use of one camera's budgets", header, strategy_rows(record)
+    )
 
 
 def provenance(run: Run) -> TextTable:

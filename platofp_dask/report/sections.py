@@ -8,7 +8,14 @@ from platofp_dask.analysis.results import Run
 from platofp_dask.report import assignment_figures, sky_figures, window_figures
 from platofp_dask.report import page_tables as tables
 from platofp_dask.report import result_figures as figures
-from platofp_dask.report.labels import METRIC_NAMES, RANK_1_NOTICE, empty_notice, number, percent
+from platofp_dask.report.labels import (
+    METRIC_NAMES,
+    RANK_1_NOTICE,
+    empty_notice,
+    number,
+    percent,
+    realistic_line,
+)
 
 
 class Section(NamedTuple):
@@ -212,20 +219,13 @@ def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
 
 
 def _assignment(record: dict[str, Any]) -> Section:
-    realistic = record["realistic"]
     text = (
         f"All rows are for the same {record['n_targets']:,} targets and their "
         f"{number(record['expected_fp'])} expected FPs. The paper's rule catches "
         f"{percent(record['rule_on_its_own_draw'])} % of the FPs of the draw that it was chosen on, but "
         "nobody knows that draw before observing, so the table averages over all eclipses. A tailored mask "
         "is any set of the window's pixels that leaves a real planet no deeper than the nominal mask does. "
-        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
-        f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
+        f"{realistic_line(record)}"
     )
-    return Section(
-        "assignment",
-        "The best use of the budgets",
-        text,
-        partial(assignment_figures.strategies, record),
-        [tables.strategies(record)],
-    )
+    draw = partial(assignment_figures.strategies, record)
+    return Section("assignment", "The best use of the budgets", text, draw, [tables.strategies(record)])

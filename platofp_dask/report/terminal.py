@@ -162,31 +162,9 @@ def show_assignment(record: dict[str, Any], run: Run) -> None:
     if record["share_caught"] is None:
         _say("No false positives are expected, so there is nothing to catch.")
     else:
-        limits = ("flux", "nominal_centroids", "extended_centroids", "mask_shapes")
-        rows = [
-            [
-                labels.STRATEGY_NAMES[name],
-                percent(plan["share_caught"]),
-                *(number(plan["used"][limit]) for limit in limits),
-                "yes" if plan["fits"] else "no",
-            ]
-            for name, plan in record["strategies"].items()
-        ]
-        rows.append(["Budget", "", *(number(record["settings"]["budget"][limit]) for limit in limits), ""])
-        _table(
-            "FPs caught in expectation, and use per camera",
-            ["", "Caught (%)", "Fluxes", "NCOB", "ECOB", "Shapes", "Fits"],
-            rows,
-        )
-        chosen, realistic = record["strategies"][record["chosen"]], record["realistic"]
-        _say(
-            "\nWith the differential noise, the same assignment catches "
-            f"{percent(chosen['share_caught_diff'])} %."
-        )
-        _say(
-            f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
-            f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
-        )
+        header = ["", "Caught\n(%)", "Diff.\nnoise", "Fluxes", "NCOB", "ECOB", "Shapes", "Fits"]
+        _table("FPs caught in expectation, and use per camera", header, labels.strategy_rows(record))
+        _say(f"\n{labels.realistic_line(record)}")
     _say(f"Assignment: {run.path / 'assignment.parquet'}, with assignment.csv and mask_library.csv")
 
 

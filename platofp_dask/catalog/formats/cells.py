@@ -1,5 +1,7 @@
 """Cells of any type become numbers and ids, or an error that names the cell."""
 
+import math
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -132,12 +134,14 @@ def _id_digits(batch: Batch, role: str, cells: Any, remedy: str) -> Any:
 
 
 def _first_rounded(ids: np.ndarray) -> int | None:
-    """Find ids that were rounded and then written out in full, by their last digits or bits."""
-    long = np.flatnonzero(ids[:10_000] >= 10**17)
-    sample = ids[long]
-    all_end_in_zeros = len(sample) >= 4 and not (sample % 1000).any()
-    # Each true Gaia id has a small chance of being a float's exact value. All of them have next to none.
-    spacing = np.spacing(sample.astype(np.float64)).astype(np.int64)
-    evidence_bits = np.log2(np.maximum(spacing / _GAIA_ID_STEP, 1)).sum()
-    all_are_floats = evidence_bits >= 30 and not (sample % spacing).any()
-    return int(long[0]) if all_end_in_zeros or all_are_floats else None
+    """Find ids that were rounded and then written out in full.
+
+    A true Gaia id has a small chance of looking rounded. That several all do has next to none.
+    """
+    long = np.flatnonzero(ids[:10_000] >= 10**17)[:50]
+    sample = ids[long].tolist()
+    by_a_spreadsheet = len(sample) >= 4 and not any(int(str(star)[15:]) for star in sample)
+    by_a_browser = len(sample) >= 12 and all(star == Decimal(repr(float(star))) for star in sample)
+    evidence_bits = sum(max(math.log2(math.ulp(star) / _GAIA_ID_STEP), 0) for star in sample)
+    by_a_float = evidence_bits >= 30 and all(star == float(star) for star in sample)
+    return int(long[0]) if by_a_spreadsheet or by_a_browser or by_a_float else None

@@ -6,15 +6,17 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from platofp_dask.catalog.formats.layout import BATCH_ROWS, Batch, Layout, numbered
+from platofp_dask.catalog.formats.layout import BATCH_ROWS, Batch, Layout, astropy_units, numbered
 
 _PIECE_ROWS = 1_000_000
 
 
 def _units(schema: pa.Schema, names: dict[str, str]) -> dict[str, str]:
-    return {
-        role: (schema.field(name).metadata or {}).get(b"unit", b"").decode() for role, name in names.items()
+    declared = astropy_units((schema.metadata or {}).get(b"table_meta_yaml", b"").decode())
+    in_fields = {
+        name: (schema.field(name).metadata or {}).get(b"unit", b"").decode() for name in names.values()
     }
+    return {role: in_fields[name] or declared.get(name, "") for role, name in names.items()}
 
 
 class ParquetTable:

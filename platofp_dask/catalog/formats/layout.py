@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import pyarrow.compute as pc
 
 from platofp_dask.errors import PlatofpError
 
 BATCH_ROWS = 500_000
 MAX_COLUMNS = 10_000
+MASK = ".mask"
 GAIA_PREFIX = "(?i:gaia[ _\u00a0]*e?dr[0-9][ _\u00a0]+)"  # as in "Gaia DR3 123"
+_ASTROPY_UNIT = re.compile(r"name: *([^,\s}]+)[,\s#]+(?:datatype: *\w+[,\s#]+)?unit: *([^,\n}]+)")
 
 
 def plain_name(name: str) -> str:
@@ -42,7 +45,11 @@ class Layout:
     def match(self, columns: Sequence[str]) -> dict[str, int]:
         """The position of each role's column, for the roles that have one."""
         found = self._match(columns, self.names)
-        return self._match(columns, self.last_resort) | found if self.missing(found) else found
+        if self.missing(found):
+            found = self._match(columns, self.last_resort) | found
+        # astropy can save a masked column as its hidden values, and a second column that says which they are.
+        masks = {f"{role}{MASK}": columns[place] + MASK for role, place in found.items()}
+        return found | {role: columns.index(name) for role, name in masks.items() if name in columns}
 
     def _match(self, columns: Sequence[str], known: Mapping[str, Sequence[str]]) -> dict[str, int]:
         plain = [plain_name(column) for column in columns]
@@ -101,6 +108,10 @@ class Batch:
     label: str
     row_word: str = "row"
 
+    def __post_init__(self) -> None:
+        for role in [role for role in self.cells if role + MASK in self.cells]:
+            self.cells[role] = pc.if_else(self.cells.pop(role + MASK).cast("bool"), None, self.cells[role])
+
     def fault(self, role: str, index: int, problem: str) -> PlatofpError:
         value = self.cells[role][int(index)].as_py()
         shown = "an empty cell" if value in (None, "") else repr(value)[:60]
@@ -120,6 +131,11 @@ class Table(Protocol):
     n_pieces: int
 
     def batches(self, piece: int) -> Iterator[Batch]: ...
+
+
+def astropy_units(description: str) -> dict[str, str]:
+    """Units by column name, from the YAML that astropy puts in ECSV headers and Parquet metadata."""
+    return dict(_ASTROPY_UNIT.findall(description))
 
 
 def unit_of(table: Table, role: str) -> str:

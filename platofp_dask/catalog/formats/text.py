@@ -117,7 +117,7 @@ class TextTable:
     def _split_by_line(self, block: str, n_above: int) -> Batch:
         header, places = self._header, list(self._places.values())
         rows, numbers = [], []
-        for number, line in _records(block, n_above, header.delimiter):
+        for number, line in _records(block, n_above, header):
             if len(line) > lines.MAX_LINE_CHARS:
                 raise lines.too_long(self._label, number)
             if self._is_data(line):
@@ -162,8 +162,12 @@ class TextTable:
             raise PlatofpError(f"{where}. Look for a stray delimiter, or a decimal comma that needs quotes.")
 
 
-def _records(block: str, n_above: int, delimiter: str) -> Iterator[tuple[int, str]]:
-    """Lines with their numbers. Those of a quoted cell that spans lines are joined."""
+def _records(block: str, n_above: int, header: lines.Header) -> Iterator[tuple[int, str]]:
+    """Lines with their numbers. Those of a quoted cell that spans lines are joined.
+
+    A line that is a whole row by itself is never joined: then the quotes were ditto or arcsecond marks.
+    """
+    delimiter = header.delimiter
     parts = block.removesuffix("\n").split("\n")
     index = 0
     while index < len(parts):
@@ -174,6 +178,9 @@ def _records(block: str, n_above: int, delimiter: str) -> Iterator[tuple[int, st
                 later for later in range(end, min(end + 100, len(parts))) if parts[later].count('"') % 2
             )
             end = next(closing, index) + 1
+            rows = (lines.split_line(part, delimiter) for part in parts[index + 1 : end])
+            if any(len(row) >= len(header.columns) for row in rows):
+                end = index + 1
             line = " ".join(parts[index:end])
         yield n_above + index + 1, line
         index = end

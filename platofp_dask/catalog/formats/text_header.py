@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import IO
 
-from platofp_dask.catalog.formats.layout import GAIA_PREFIX, Layout
+from platofp_dask.catalog.formats.layout import GAIA_PREFIX, Layout, astropy_units
 from platofp_dask.errors import PlatofpError
 
 MAX_LINE_CHARS = 1_000_000
@@ -19,9 +19,6 @@ _CELL_LIKE_A_COMMENT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(
     r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|h|hours?|hourangle|h:m:s|d:m:s|d|days?|-)[)\]]?"
-)
-_ECSV_UNIT = re.compile(
-    r"name: *([^,\s}]+)(?:,|\s*\n#)\s*(?:datatype: *\w+(?:,|\s*\n#)\s*)?unit: *([^,\n}]+)"
 )
 
 
@@ -87,7 +84,13 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
         readings = [Header(header_names(line, mark), mark, len(above)) for mark in _delimiters_in(line)]
         usable = [header for header in readings if not layout.missing(layout.match(header.columns))]
         # A title can name the columns too, but it is the last such line that belongs to the data.
-        if usable and (best is None or not _has_number(usable[0].columns)):
+        is_remark = (
+            best is not None
+            and is_comment(line)
+            and best.delimiter != SPACES
+            and not is_comment(above[best.n_lines - 1])
+        )
+        if usable and not is_remark and (best is None or not _has_number(usable[0].columns)):
             # Spaces come last: with another delimiter in the line, they are inside the names.
             best = max(
                 usable, key=lambda header: (header.delimiter != SPACES, len(layout.match(header.columns)))
@@ -114,7 +117,7 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
     if found is None:
         raise PlatofpError(f"{label} holds no table: it is empty, or all comments. Check the file.")
     layout.require(found.columns, f"{label} (header at line {found.n_lines})")
-    found.units |= dict(_ECSV_UNIT.findall("".join(above))) if "%ECSV" in above[0] else {}
+    found.units |= astropy_units("".join(above)) if "%ECSV" in above[0] else {}
     return found
 
 
@@ -166,7 +169,12 @@ def _extends_header(header: Header, line: str, number: int) -> bool:
     cells = [cell.strip(' "') for cell in split_line(line, header.delimiter)]
     if is_rule(line):
         header.is_ruled = True
-    elif not header.units and not _has_number(cells) and any(map(_UNIT.fullmatch, cells)):
+    elif (
+        not header.units
+        and not _has_number(cells)
+        and not re.search(r"\d{5}", line)
+        and any(map(_UNIT.fullmatch, cells))
+    ):
         if len(cells) >= len(header.columns) or header.delimiter != SPACES:
             header.units = dict(zip(header.columns, cells, strict=False))
     else:
