@@ -135,6 +135,7 @@ def test_lsdb_opens_the_store_and_finds_the_same_pairs(run, client, tmp_path):
     assert (
         sorted(catalog.compute(progress_bar=False)["source_id"]) == stored_stars(store)["source_id"].tolist()
     )
+    assert catalog.hc_structure.moc.contains_skycoords(SkyCoord(stars["ra"], stars["dec"], unit="deg")).all()
     pairs = (
         catalog.query("p_mag <= 13.25")
         .crossmatch(

@@ -23,6 +23,20 @@ def write_metadata(store: Path, entries: list[dict[str, Any]], margin_arcsec: fl
     _write_properties(store / "collection.properties", collection)
 
 
+def write_point_map(store: Path, density: dict[str, Any]) -> None:
+    """Star counts by pixel. Without this optional file, LSDB 0.11 can cross-match a cone to nothing."""
+    from astropy.io import fits
+
+    columns = [
+        fits.Column("PIXEL", "K", array=density["pixels"]),
+        fits.Column("VALUE", "K", array=density["n_stars"]),
+    ]
+    cards = {"PIXTYPE": "HEALPIX", "INDXSCHM": "EXPLICIT", "ORDERING": "NESTED", "COORDSYS": "C"}
+    header = fits.Header(cards | {"NSIDE": 2 ** density["order"], "OBS_NPIX": len(density["pixels"])})
+    with atomic(store / "stars" / "point_map.fits") as partial:
+        fits.BinTableHDU.from_columns(columns, header).writeto(partial)
+
+
 def leaf_files(folder: Path) -> list[Path] | None:
     """The data files of a HATS catalogue or collection, without margins. None for any other folder."""
     if (folder / "collection.properties").is_file():

@@ -68,7 +68,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     import numpy as np
 
     from platofp_dask.catalog import building
-    from platofp_dask.catalog.hats import write_metadata
+    from platofp_dask.catalog.hats import write_metadata, write_point_map
     from platofp_dask.catalog.healpix import count_runs, plan_tiles
     from platofp_dask.catalog.manifest import density_map, describe_store
     from platofp_dask.catalog.spills import STAR_SCHEMA, Spill
@@ -110,6 +110,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     manifest = describe_store(source, receipts, surplus, entries)
     manifest["density"] = density_map(cells, counts[cells], cell_order)
     write_metadata(folder.staging, entries, settings.margin_arcsec, STAR_SCHEMA)
+    write_point_map(folder.staging, manifest["density"])
     write_json(folder.staging / MANIFEST, manifest)
     cluster.map("Clearing up", remove, [Path(spill.path) for spill in spills])  # slow enough to share out
     folder.publish(outdated=("margin",))

@@ -124,8 +124,7 @@ class JobQueue:
         try:
             self._cluster = _cluster_class(settings)(
                 job_cls=self._recording(job_class),
-                security=True if settings.tls else None,
-                shared_temp_directory=str(self._keys),
+                security=_new_keys(self._keys) if settings.tls else None,
                 scheduler_options=scheduler_options
                 | {"interface": settings.scheduler_interface or settings.interface},
                 silence_logs="critical",
@@ -194,6 +193,20 @@ class JobQueue:
                     )
 
         return Job
+
+
+def _new_keys(folder: Path) -> Any:
+    """Keys for this cluster alone. They are files of ours, so that we can remove them when it closes."""
+    from distributed import Security
+
+    made, paths = Security.temporary(), {}
+    for name in [
+        "tls_ca_file",
+        *(f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("cert", "key")),
+    ]:
+        paths[name] = str(folder / f"{name}.pem")
+        Path(paths[name]).write_text(getattr(made, name))
+    return Security(require_encryption=True, **paths)
 
 
 def _run(command: list[str]) -> str:
