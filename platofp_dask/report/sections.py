@@ -63,11 +63,13 @@ def findings(run: Run, assignment: dict[str, Any] | None) -> list[str]:
             "folder."
         )
     elif assignment["share_caught"] is not None:
+        rule, rule_cut = (assignment["strategies"][name] for name in ("rule", "rule_cut"))
+        beyond = f", and {percent(rule['share_caught'])} % if it may exceed them" * (not rule["fits"])
         lines.insert(
             0,
             "Within the on-board budgets, the best assignment catches "
             f"{percent(assignment['share_caught'])} % of false positives in expectation. The paper's rule "
-            f"catches {percent(assignment['strategies']['rule_cut']['share_caught'])} %.",
+            f"catches {percent(rule_cut['share_caught'])} % within them{beyond}.",
         )
     return lines
 
