@@ -1,6 +1,7 @@
 """Building stores: the sources of stars, and the accounting of every row."""
 
 import gzip
+import resource
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
-from helpers import star_field, stored_stars
+from helpers import platofp_command, star_field, stored_stars
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError
@@ -83,6 +84,24 @@ def test_a_folder_of_overlapping_files_counts_each_star_once(ingest, tmp_path, m
     margins = [pd.read_parquet(path) for path in store.path.glob("margin/dataset/*/*/*.parquet")]
     assert margins
     assert all(margin["source_id"].is_unique for margin in margins)
+
+
+def test_one_tile_can_come_from_more_files_than_may_be_open(tmp_path):
+    (tmp_path / "files").mkdir()
+    for number in range(150):
+        STARS[number::150].to_parquet(tmp_path / "files" / f"{number}.parquet")
+    done = platofp_command(
+        *("ingest", tmp_path / "files", "-o", tmp_path / "store", "--set", "cluster.workers=2"),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100)),
+    )
+    assert done.returncode == 0, done.stderr
+    assert_holds(open_store(tmp_path / "store"))
+
+
+def test_right_ascension_is_brought_into_one_turn(ingest):
+    stars = STARS[:4].assign(ra=[-10.0, -0.0, 359.5, 360.0])
+    ra_deg = stored_stars(ingest(stars).path)["ra"]
+    assert list(map(repr, ra_deg)) == ["350.0", "0.0", "359.5", "0.0"]
 
 
 def test_ids_that_share_a_hash_are_different_stars(ingest, monkeypatch):

@@ -40,7 +40,7 @@ def find_surplus(bucket: int, n_buckets: int, spills: Sequence[Spill], folder: P
         keys.append(
             all_keys[all_keys.searchsorted(first_key) : all_keys.searchsorted(last_key, "right")].copy()
         )
-    ordered = np.sort(np.concatenate(keys) >> SLOT_BITS)
+    ordered = np.sort(np.concatenate(keys) >> SLOT_BITS, kind="stable")  # this kind merges sorted runs
     repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]]) << SLOT_BITS
     if not len(repeated):
         return Surplus(None, 0, 0)

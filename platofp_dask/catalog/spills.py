@@ -3,6 +3,7 @@
 A store is built from these, which is why its catalogue never has to fit in memory.
 """
 
+import mmap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -62,9 +63,13 @@ def write_batch(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 
 def map_batch(path: str | Path) -> dict[str, np.ndarray]:
-    """The columns, mapped and not read: only the slices that are used come off the disk."""
-    with pa.memory_map(str(path)) as file:
-        batch = pa.ipc.open_file(file).get_batch(0)
+    """The columns, mapped and not read: only the slices that are used come off the disk.
+
+    A view keeps its file open, so copy whatever is collected from many files.
+    """
+    with Path(path).open("rb") as file:  # Arrow's own map would ask the system to read all of it ahead
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    batch = pa.ipc.open_file(pa.py_buffer(mapped)).get_batch(0)
     return {name: column.to_numpy() for name, column in zip(batch.schema.names, batch.columns, strict=True)}
 
 
@@ -87,25 +92,35 @@ def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: 
         surplus.append(listing["copy"][slots_in(listing["_healpix_29"], ranges)])
     left_out = np.concatenate(surplus)
 
-    parts = {name: [np.empty(0, kind)] for name, kind in STAR_COLUMNS.items()}
+    picks = []
     for number, spill in enumerate(spills):
         next_range = np.searchsorted(ranges[:, 1], spill.first_index, "right")
         if next_range == len(ranges) or ranges[next_range, 0] > spill.last_index:
             continue
-        columns = map_batch(spill.path)
-        slots = slots_in(columns["_healpix_29"], ranges)
+        slots = slots_in(map_batch(spill.path)["_healpix_29"], ranges)
         if len(left_out):
             slots = slots[~np.isin(copy_key(number, slots), left_out)]
-        is_one_run = len(slots) and slots[-1] - slots[0] == len(slots) - 1
-        for name in STAR_COLUMNS:
-            parts[name].append(
-                columns[name][slots[0] : slots[-1] + 1] if is_one_run else columns[name].take(slots)
-            )
+        if len(slots):
+            picks.append((spill.path, slots))
 
-    index = np.concatenate(parts["_healpix_29"])
+    stars = _read_slots(picks)
+    index = stars["_healpix_29"]
     order: np.ndarray | slice = slice(None)
     if not (index[1:] > index[:-1]).all():
         order = np.argsort(index)
         if not np.diff(index[order]).all():
-            order = np.lexsort((np.concatenate(parts["source_id"]), index))
-    return pa.table([np.concatenate(parts.pop(name))[order] for name in STAR_COLUMNS], schema=STAR_SCHEMA)
+            order = np.lexsort((stars["source_id"], index))
+    return pa.table([stars.pop(name)[order] for name in STAR_COLUMNS], schema=STAR_SCHEMA)
+
+
+def _read_slots(picks: Sequence[tuple[str, np.ndarray]]) -> Stars:
+    """The stars in the given rising slots of each spill."""
+    n_stars = sum(len(slots) for _, slots in picks)
+    stars, start = {name: np.empty(n_stars, kind) for name, kind in STAR_COLUMNS.items()}, 0
+    for path, slots in picks:
+        columns = map_batch(path)
+        rows = slice(slots[0], slots[-1] + 1) if slots[-1] - slots[0] == len(slots) - 1 else slots
+        for name, column in stars.items():
+            column[start : start + len(slots)] = columns[name][rows]
+        start += len(slots)
+    return stars

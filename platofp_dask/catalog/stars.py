@@ -80,10 +80,9 @@ def star_layout(catalog: CatalogSettings) -> Layout:
 
 def to_stars(batch: Batch, table: Table, settings: Settings) -> tuple[Stars, Counter[str]]:
     """The batch's usable stars, with the `row` of each, and counts of what was dropped or filled in."""
-    stars = {
-        "ra": _angle_deg(batch, table, "ra", -180, 360) % 360,
-        "dec": _angle_deg(batch, table, "dec", -90, 90),
-    }
+    ra_deg = _angle_deg(batch, table, "ra", -180, 360)
+    ra_deg[(ra_deg <= 0) | (ra_deg == 360)] %= 360
+    stars = {"ra": ra_deg, "dec": _angle_deg(batch, table, "dec", -90, 90)}
     stars |= _photometry(batch, settings.catalog)
     stars |= _motions(batch, table, settings)
     stars["row"] = batch.rows
