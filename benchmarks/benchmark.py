@@ -11,6 +11,7 @@ import shutil
 import statistics
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -51,10 +52,14 @@ class Bench:
             f"{first.peak_mb:.0f} MB"
         )
 
-    def run(self, *sets, store=None):
-        return platofp(
-            "run", store or self.store, "--no-report", *(f"--set={word}" for word in sets), out=self.out
-        )
+    def run(self, *sets, store=None, out=None):
+        words = (f"--set={word}" for word in sets)
+        return platofp("run", store or self.store, "--no-report", *words, out=out or self.out)
+
+    def twin_runs(self):
+        """Two runs at once that share nothing but the machine: the most that its second core can give."""
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(lambda name: self.run("cluster.workers=1", out=self.work / name), "ab"))
 
     def yardstick(self):
         random, n_stars = np.random.default_rng(0), self.summary["n_stars"]
@@ -67,13 +72,14 @@ class Bench:
         )
         xyz = xyz[np.argsort(hpgeom.vector_to_pixel(2**29, *xyz.T))]
         targets = xyz[np.sort(random.choice(n_stars, self.summary["n_targets"], replace=False))]
-        sticks_s, runs, singles = [], [], []
+        sticks_s, runs, singles, twins = [], [], [], []
         for _ in self.turns:
             start_s = time.perf_counter()
             cKDTree(xyz).query_ball_point(targets, np.radians(150 / 3600), workers=-1)
             sticks_s.append(time.perf_counter() - start_s)
             singles.append(self.run("cluster.workers=1"))
             runs.append(self.run("cluster.workers=2"))
+            twins += self.twin_runs()
         run, stick_s = middle(runs), statistics.median(sticks_s)
         print(
             f"yardstick {stick_s:.1f} s; run {run.seconds:.1f} s, {run.peak_mb:.0f} MB; ratio "
@@ -83,7 +89,8 @@ class Bench:
         print(f"stages (s): {stages}; imports and exit {run.seconds - sum(stages.values()):.1f}")
         print(
             f"compute on one core {stage_s(singles, 'compute'):.1f} s; speed-up "
-            f"{stage_s(singles, 'compute') / stages['compute']:.2f}"
+            f"{stage_s(singles, 'compute') / stages['compute']:.2f}; that of two separate runs "
+            f"{2 * stage_s(singles, 'compute') / stage_s(twins, 'compute'):.2f}"
         )
         tiles_s = [json.loads(path.read_text())["seconds"] for path in self.out.glob("tallies/*.json")]
         print(
