@@ -38,10 +38,8 @@ def compute(plan: Plan, cluster: Cluster) -> tuple[dict[str, Any], dict[str, str
     keys = plan.tile_keys(census.selection.last_ticket)
     donors = [run.path for run in plan.donors]
     finished = {name for name, key in keys.items() if adopt_tile(staging, name, key, donors)}
-    # The fullest tiles go first, so that none of them is left running alone at the end.
-    stale = sorted(
-        (tile for tile in store.tiles if tile.name not in finished), key=lambda tile: -tile.n_stars
-    )
+    # Dask starts with the last partitions. The fullest go there, so that none is left running alone.
+    stale = sorted((tile for tile in store.tiles if tile.name not in finished), key=lambda tile: tile.n_stars)
     if finished:
         log.info("%d of %d tiles are up to date", len(finished), len(keys))
     job = TileJob(method, census.selection, staging, store.manifest["density"]["order"])
