@@ -1,8 +1,10 @@
 """The Dask graph of a run: a partition per tile, the kernel on each, and a tree reduction of the tallies."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
 from distributed import futures_of
@@ -13,6 +15,12 @@ from platofp_dask.pipeline.cluster import Cluster
 from platofp_dask.pipeline.tiles import STAR_FRAME, TileJob, process_partition, read_partition, read_tally
 
 _TALLIES_PER_MERGE = 8
+
+
+def _partitions(read: Callable[[Any], pd.DataFrame], items: list[Any], meta: pd.DataFrame) -> Any:
+    # There are no strings, so converting them would only add a task to each partition.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(read, items, meta=meta, enforce_metadata=False)
 
 
 def _process(
@@ -28,11 +36,11 @@ def compute_tally(
     parts = []
     if stale:
         tiles = [tile for tile, _ in stale]
-        stars = dd.from_map(read_partition, tiles, meta=STAR_FRAME, enforce_metadata=False)
+        stars = _partitions(read_partition, tiles, STAR_FRAME)
         labels = [(tile.name, key) for tile, key in stale]
         parts.append(stars.map_partitions(_process, labels, job, meta=empty_tally(), enforce_metadata=False))
     if finished_tallies:
-        parts.append(dd.from_map(read_tally, finished_tallies, meta=empty_tally(), enforce_metadata=False))
+        parts.append(_partitions(read_tally, finished_tallies, empty_tally()))
     client = cluster.client()
     tallies = client.persist(dd.concat(parts) if len(parts) > 1 else parts[0])
     per_tile = futures_of(tallies)
