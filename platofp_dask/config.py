@@ -86,7 +86,7 @@ class CatalogSettings(Section):
 
 class StoreSettings(Section):
     order: Annotated[Whole, Field(ge=0, le=MAX_TILE_ORDER)] | None = None
-    max_stars_per_tile: PositiveCount = 400_000
+    max_stars_per_tile: PositiveCount = 1_000_000
     margin_arcsec: Annotated[Real, Field(gt=0, le=7200)] | None = None
 
 
