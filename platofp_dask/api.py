@@ -7,7 +7,7 @@ left open. A mistake raises `PlatofpError`. Messages go to the logger "platofp".
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -168,13 +168,10 @@ def sweep(
 ) -> "Comparison":
     """Run once for each combination of the values in `vary`, on one store and one cluster, and compare.
 
-    Each run is a folder in `out`, and the comparison is written to its folder "comparison".
+    Each run is a folder in `out`, and the comparison is written to its folder "comparison". If a `budget`
+    or `assign` setting is varied, each run is also assigned.
     """
-    combinations = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
-    if len(combinations) < 2 or any(key.startswith("cluster.") for key in vary):
-        raise PlatofpError(
-            "A sweep needs two or more values, and not of cluster settings: --vary window.ring_px=1,2."
-        )
+    combinations = _combinations(vary)
     cases = {
         _case_name(n, case): given_keys(settings) | given_keys(case) for n, case in enumerate(combinations, 1)
     }
@@ -189,6 +186,12 @@ def sweep(
             previous = _run(
                 catalog, folder.path / name, given, cluster, report=False, overwrite=overwrite, reuse=previous
             ).path
+            if any(key.startswith(("budget.", "assign.")) for key in vary):
+                assign(previous, client=cluster.client(), report=False)
+        if left := sorted(
+            path.parent.name for path in folder.path.glob("*/run.json") if path.parent.name not in cases
+        ):
+            log.info("Runs of an earlier sweep stay, but are not compared: %s", ", ".join(left))
         write_json(folder.path / "sweep.json", list(cases))
         return compare([folder.path], out=folder.path / "comparison")
 
@@ -247,6 +250,19 @@ def _working_in(
 
 def _as_list(catalog: Any) -> list[Any]:
     return [] if catalog is None else list(catalog) if isinstance(catalog, list | tuple) else [catalog]
+
+
+def _combinations(vary: Any) -> list[dict[str, Any]]:
+    if not isinstance(vary, Mapping) or any(
+        isinstance(values, str) or not isinstance(values, Iterable) for values in vary.values()
+    ):
+        raise PlatofpError('`vary` must give a list for each setting, as in {"window.ring_px": [1, 2]}.')
+    if any(key.startswith("cluster.") for key in vary):
+        raise PlatofpError("A sweep runs on one cluster, so its settings cannot vary. Make separate runs.")
+    combinations = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+    if len(combinations) < 2:
+        raise PlatofpError("A sweep needs two or more values, between commas: --vary window.ring_px=1,2.")
+    return combinations
 
 
 def _case_name(number: int, case: dict[str, Any]) -> str:

@@ -155,7 +155,10 @@ def fetch(
         from platofp_dask.catalog.archive import planned_queries
         from platofp_dask.catalog.sources import archive_source
 
-        return print(*planned_queries(archive_source(platofp.load_settings(given))), sep="\n\n")
+        settings = platofp.load_settings(given)
+        queries = planned_queries(archive_source(settings))
+        print(*queries, sep="\n\n")
+        return print(f"\n{len(queries)} queries would go to {settings.fetch.url}.", file=sys.stderr)
     _terminal().show_store(platofp.fetch(out=out, settings=given, overwrite=overwrite))
 
 

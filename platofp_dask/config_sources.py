@@ -16,6 +16,7 @@ from platofp_dask.errors import PlatofpError
 SettingsSource = Settings | Mapping[str, Any] | str | Path | None
 FILE_KEYS = ("psf.file", "eclipses.file", "targets.list")
 _MAX_FILE_BYTES = 1_000_000
+_ORDER_HINTS = {"fetch.cone": "RA, Dec and radius in deg"}
 
 
 def load_settings(*sources: SettingsSource) -> Settings:
@@ -50,12 +51,18 @@ def given_keys(source: SettingsSource) -> dict[str, Any]:
         folder, source = Path(source).absolute().parent, _read_toml(Path(source))
     elif isinstance(source, Settings):
         source = source.model_dump(mode="json", exclude_unset=True)
+    elif not isinstance(source, Mapping | None):
+        raise PlatofpError(
+            f'Give settings as a file or a mapping, such as {{"window.ring_px": 2}}, not {source!r:.60}.'
+        )
     given = flatten(source or {})
     for key, value in given.items():
         _require_known(key)
         given[key] = value = _without_numpy(value)
         if isinstance(value, str) and not value:
             given[key] = None
+        elif key in FILE_KEYS and isinstance(value, list):
+            raise PlatofpError(f"{key} takes the path of one file, not a list. Write the values to a file.")
         elif key in FILE_KEYS and value is not None:
             given[key] = str((folder / os.path.expanduser(str(value))).resolve())
     return given
@@ -158,5 +165,9 @@ def _describe(error: ValidationError) -> str:
     first = error.errors()[0]
     key = ".".join(part for part in first["loc"] if isinstance(part, str) and part != "[key]")
     reason = first["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    if first["type"] == "int_parsing":
+        reason = "expected a whole number, with no separators"
+    if key in _ORDER_HINTS:
+        key += f" ({_ORDER_HINTS[key]})"
     got = "" if isinstance(first["input"], dict) else f" (got {first['input']!r})"
     return f"Bad setting {key}: {reason}{got}."

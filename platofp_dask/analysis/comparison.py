@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.analysis.results import Run
-from platofp_dask.config_sources import all_keys
+from platofp_dask.config_sources import all_keys, flatten
+from platofp_dask.files import read_json
 
 _KEYS = ["source_id", "group"]
 _WATCHED = ("mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "assigned_metric", "assigned_mask")
@@ -42,10 +43,12 @@ def compare_runs(runs: list[Run]) -> Comparison:
         ignore_index=True,
     )
     counts = {label: targets.loc[targets["run"] == label, "change"].value_counts() for label in labels[1:]}
+    are_assigned = [(run.path / "assignment.parquet").exists() for run in runs]
+    changes = CHANGES if are_assigned[0] and any(are_assigned[1:]) else CHANGES[:-2]
     return Comparison(
         settings[settings.nunique(axis=1) > 1].rename_axis("setting"),
         results.rename_axis("result"),
-        pd.DataFrame(counts).reindex(CHANGES).fillna(0).astype(int).rename_axis("change"),
+        pd.DataFrame(counts).reindex(changes).fillna(0).astype(int).rename_axis("change"),
         targets[["run", *_KEYS, "change", "before", "after"]],
         any(run.summary["synthetic"] for run in runs),
     )
@@ -64,6 +67,12 @@ def _labels(runs: list[Run]) -> list[str]:
 def _settings(run: Run) -> dict[str, str]:
     record, store = run.record, run.record["store"]
     values = {key: value for key, value in all_keys(run.settings).items() if not key.startswith("cluster.")}
+    if assignment := read_json(run.path / "assignment.json"):
+        values |= {
+            f"{key} in assign": value
+            for key, value in flatten(assignment["settings"]).items()
+            if value != values.get(key)
+        }
     values |= {f"content of {key}": checksum[:12] for key, checksum in record["inputs"].items()}
     values |= {
         "stars": f"{store['origin']}, {store['rows']['kept']:,}, content {store['fingerprint'][:12]}",
@@ -79,6 +88,8 @@ def _results(run: Run) -> dict[str, Any]:
     results |= {f"share with N_FP = {n_fp}": summary["n_fp_fraction"][n_fp] for n_fp in range(3)}
     for cameras, efficiencies in summary["efficiency"].items():
         results |= {f"{metric}, {cameras} cameras": value for metric, value in efficiencies.items()}
+    if assignment := read_json(run.path / "assignment.json"):
+        results["caught by the assignment"] = assignment["share_caught"]
     return results
 
 

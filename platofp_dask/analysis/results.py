@@ -1,6 +1,8 @@
 """A finished run, as read from its folder."""
 
 import csv
+import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -38,6 +40,9 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
     @property
     def settings(self) -> Settings:
@@ -86,6 +91,8 @@ def finished_run(path: Path) -> Run | None:
 
 def open_run(path: str | Path) -> Run:
     """Open the folder of a finished run."""
+    if not isinstance(path, str | os.PathLike):
+        raise PlatofpError(f"Expected the folder of a run, but got {path!r:.60}. Check the arguments' order.")
     path = Path(path).expanduser().absolute()
     if run := finished_run(path):
         return run
@@ -93,7 +100,10 @@ def open_run(path: str | Path) -> Run:
         raise PlatofpError(
             f"The run in {path} is not finished. Repeat its 'platofp run' command, which finishes it."
         )
-    raise PlatofpError(f"{path} holds no run. Give the folder that 'platofp run -o' wrote.")
+    if (path / PRIVATE / "is-store").exists():
+        raise PlatofpError(f"{path} is a store, not a run. Run it first: platofp run {path} -o OUT.")
+    problem = "holds no run" if path.exists() else "does not exist"
+    raise PlatofpError(f"{path} {problem}. OUT must be the folder that 'platofp run -o' wrote.")
 
 
 def read_rows(folder: Path, name: str) -> list[dict[str, str]]:
@@ -139,6 +149,8 @@ def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
     try:
         return pd.read_parquet(folder, **options)
     except (OSError, pa.ArrowInvalid) as error:
+        if unknown := re.match(r"No match for FieldRef\.Name\((.*?)\)", str(error)):
+            raise PlatofpError(f"The {name} have no column '{unknown[1]}'. See docs/outputs.md.") from None
         raise PlatofpError(
             f"Cannot read {folder}: {str(error).splitlines()[0]}. If a file is damaged, repeat the run to "
             "mend it."

@@ -130,6 +130,8 @@ def _expand_patterns(paths: Sequence[str | Path]) -> Iterator[Path]:
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
         if not matches or not str(given):
             raise PlatofpError(f"There is no file or folder {given}. Check the path.")
+        if path.suffix == ".toml":
+            raise PlatofpError(f"{given} is a settings file, not a catalogue. Put -c before it.")
         yield from matches
 
 
@@ -150,7 +152,7 @@ def _star_files(path: Path) -> Iterator[Path]:
         yield path
         return
     if (path / PRIVATE).exists():
-        raise PlatofpError(f"{path} holds platofp's results, not stars. A run's store is its folder 'store'.")
+        raise PlatofpError(f"{path} holds platofp's results, not stars. Give star files or a store.")
     for entry in sorted(path.iterdir()):
         if entry.name.startswith("."):
             continue

@@ -14,8 +14,9 @@ from platofp_dask.analysis.transport import best_choice, best_total
 from platofp_dask.catalog.store import Store, StoredTile
 from platofp_dask.catalog.target_list import read_target_list
 from platofp_dask.config import BudgetSettings, Settings
+from platofp_dask.config_sources import all_keys, flatten
 from platofp_dask.errors import PlatofpError
-from platofp_dask.files import atomic, file_fingerprint, write_json
+from platofp_dask.files import atomic, file_fingerprint, read_json, write_json
 from platofp_dask.folders import OutputFolder
 from platofp_dask.pipeline.cluster import Cluster
 from platofp_dask.pipeline.receipts import holds_tile, result_paths
@@ -33,6 +34,7 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     """Write the assignment into a claimed run folder, and return the content of assignment.json."""
     start_s, budget, is_tailored = time.perf_counter(), settings.budget, settings.assign.tailored
     store, method = original_store(run), original_method(run, folder.scratch)
+    _tell_of_changed_settings(run, settings)
     targets = choose.choose_targets(_read_targets(run, store, settings), settings)
     cluster.client(store.path / "store.json", method.psfs.folder)
 
@@ -87,6 +89,16 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     record["seconds"] = round(time.perf_counter() - start_s, 2)
     _write(folder, assignments[chosen], record)
     return plain(record)
+
+
+def _tell_of_changed_settings(run: Run, settings: Settings) -> None:
+    """An assignment starts from the run's settings, so those of an earlier assignment can lapse unnoticed."""
+    earlier, now = (
+        flatten((read_json(run.path / "assignment.json") or {}).get("settings", {})),
+        all_keys(settings),
+    )
+    if changes := [f"{key}: {old} -> {now[key]}" for key, old in earlier.items() if old != now[key]]:
+        log.info("Replacing an assignment with other settings (%s)", "; ".join(changes))
 
 
 def _solve(values: np.ndarray, budget: BudgetSettings) -> tuple[np.ndarray, np.ndarray]:

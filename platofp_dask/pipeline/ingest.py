@@ -40,11 +40,23 @@ def update_store(folder: OutputFolder, source: Source, cluster: Cluster, *, over
                 source,
                 files=[InputFile(path, path.name, file_fingerprint(path), False, True) for path in paths],
             )
+        _warn_of_replaced_files(folder.path, source)
         store = build_store(folder, source, cluster)
     remove(downloads)
     for warning in store.manifest["warnings"]:
         log.warning(warning)
     return store.path
+
+
+def _warn_of_replaced_files(path: Path, source: Source) -> None:
+    store = finished_store(path)
+    if store and source.origin == store.manifest["origin"] == "files":
+        given = {name for file in source.files for name in (str(file.path), file.label)}
+        if gone := [entry["file"] for entry in store.manifest["inputs"] if entry["file"] not in given]:
+            log.warning(
+                f"This replaces the {store.n_stars:,} stars in {path}, among them those of {gone[0]}. "
+                "To have both, give all files in one command."
+            )
 
 
 def _require_same_recipe(path: Path, source: Source) -> None:

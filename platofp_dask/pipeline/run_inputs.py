@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import hpgeom
 import numpy as np
 
 from platofp_dask.analysis.results import Run
@@ -152,18 +153,44 @@ def choose_pointing(settings: Settings, store: Store, earlier: Run | None) -> tu
         ([*manifest["mean_direction_deg"], 0.0], "the stars' mean direction"),
     ]
     pointing, origin = next(option for option in options if option[0] is not None)
-    return load_settings(settings, {"field.pointing": pointing}), origin
+    settings = load_settings(settings, {"field.pointing": pointing})
+    if origin == "the earlier run's" and earlier and earlier.record["pointing_from"] != FROM_SETTING:
+        ra_deg, dec_deg = manifest["mean_direction_deg"]
+        if not in_cones(np.array([ra_deg]), np.array([dec_deg]), [(*settings.field.pointing_deg[:2], 1)])[0]:
+            log.warning(
+                "The earlier run's pointing is kept, over 1 deg from these stars' mean direction. If they "
+                "are another field, use a new folder or set field.pointing."
+            )
+    return settings, origin
 
 
 def coverage_warnings(store: Store, settings: Settings) -> list[str]:
-    """A synthetic or fetched store covers known cones, so we can tell if the cameras look beyond them."""
-    covered = store.manifest["cones"]
-    for ra_deg, dec_deg, _ in field_cones(settings) if covered else ():
+    """Whether the cameras look beyond a synthetic or fetched store's cones, or miss the stars of files."""
+    if not (covered := store.manifest["cones"]):
+        return _stars_out_of_view(store, settings)
+    for ra_deg, dec_deg, _ in field_cones(settings):
         centre = np.array([ra_deg]), np.array([dec_deg])
         cones = [cone for cone in covered if cone[2] >= settings.camera.field_radius_deg]
         if not in_cones(*centre, cones, slack_deg=-settings.camera.field_radius_deg)[0]:
             return ["The store covers only part of what this pointing and view see, so targets are missing."]
     return []
+
+
+def _stars_out_of_view(store: Store, settings: Settings) -> list[str]:
+    density = store.manifest["density"]
+    if not store.n_stars:
+        return []
+    nside = 2 ** density["order"]
+    ra_deg, dec_deg = hpgeom.pixel_to_angle(nside, np.array(density["pixels"]))
+    is_near = in_cones(ra_deg, dec_deg, field_cones(settings), slack_deg=1 + hpgeom.max_pixel_radius(nside))
+    if is_near.all():
+        return []
+    mean_deg = store.manifest["mean_direction_deg"]
+    return [
+        f"At least {np.array(density['n_stars'])[~is_near].sum():,} of {store.n_stars:,} stars lie outside "
+        f"the field, and give no targets. The stars' mean direction is RA {mean_deg[0]:.1f}, "
+        f"Dec {mean_deg[1]:.1f}: check field.pointing."
+    ]
 
 
 def _source(catalogs: list[Any], settings: Settings, folder: OutputFolder, cluster: Cluster) -> Source:

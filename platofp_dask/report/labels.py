@@ -70,6 +70,10 @@ def pointing_line(run: Run) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def rows_line(rows: dict[str, Any]) -> str:
     dropped = rows["dropped"]
     return (

@@ -20,7 +20,7 @@ def write_report(run: Run, folder: OutputFolder) -> Path:
     staged, assignment = OutputFolder(folder.path, "next-report"), read_json(run.path / "assignment.json")
     remove(staged.staging)
     contents, figures = sections(run, assignment), staged.staging / "figures"
-    log.info("Drawing %d figures", len(contents))
+    log.info("Drawing the figures")
     draw_figures(run, contents, figures)
     images = {
         section.name: base64.b64encode((figures / f"{section.name}.png").read_bytes()).decode()

@@ -14,7 +14,7 @@ from platofp_dask.analysis.results import SYNTHETIC_NOTICE, Inspection, Run, rea
 from platofp_dask.catalog.store import open_store
 from platofp_dask.progress import printable
 from platofp_dask.report import labels
-from platofp_dask.report.labels import cameras_label, number, percent, with_error
+from platofp_dask.report.labels import cameras_label, counted, number, percent, with_error
 
 if TYPE_CHECKING:
     from platofp_dask.analysis.comparison import Comparison
@@ -63,7 +63,7 @@ def show_store(path: Path) -> None:
     if store.manifest["pointing"]:
         _say(f"Made for the pointing {store.manifest['pointing']}")
     _say(
-        f"Store: {path}, {store.n_stars:,} stars in {len(store.tiles)} tile(s), margin "
+        f"Store: {path}, {store.n_stars:,} stars in {counted(len(store.tiles), 'tile')}, margin "
         f"{store.manifest['margin_arcsec']:g} arcsec"
     )
 
@@ -140,9 +140,14 @@ def _show_budget(run: Run) -> None:
         return
     rows = [[n_fp, *map(number, counts)] for n_fp, *counts in scenario]
     _table(
-        "The paper's budget scenario for one camera", ["N_FP", "Targets", "SFX", "EFX", "NCOB", "ECOB"], rows
+        "The paper's budget scenario, with these shares scaled to one full camera",
+        ["N_FP", "Targets", "SFX", "EFX", "NCOB", "ECOB"],
+        rows,
     )
-    for plan, name in (("scenario", "The scenario"), ("rule", "The paper's rule, applied target by target,")):
+    for plan, name in (
+        ("scenario", "The scenario"),
+        ("rule", "The paper's rule, applied target by target and scaled alike,"),
+    ):
         beyond = [
             f"{number(row['used'])} {labels.LIMIT_NAMES[row['limit']].lower()} (limit "
             f"{number(row['allowed'])})"
@@ -156,10 +161,12 @@ def show_assignment(record: dict[str, Any], run: Run) -> None:
     if run.summary["synthetic"]:
         _say(SYNTHETIC_NOTICE)
     _say(
-        f"{record['n_targets']:,} targets; {record['expected_fp']:,.1f} FPs expected if every neighbour "
-        "eclipses"
+        f"{record['n_targets']:,} of the run's {run.summary['n_targets']:,} targets are on board, with "
+        f"{record['expected_fp']:,.1f} FPs expected if every neighbour eclipses"
     )
-    if record["share_caught"] is None:
+    if not record["n_targets"]:
+        _say("With no target there is nothing to catch. Check the run's pointing, and targets.list.")
+    elif record["share_caught"] is None:
         _say("No false positives are expected, so there is nothing to catch.")
     else:
         header = ["", "Caught\n(%)", "Diff.\nnoise", "Fluxes", "NCOB", "ECOB", "Shapes", "Fits"]
@@ -176,7 +183,8 @@ def show_inspection(inspection: Inspection, run: Run) -> None:
         _say(
             f"\nTarget {target['source_id']}: P = {target['p_mag']:.3f}, RA {target['ra']:.6f}, Dec "
             f"{target['dec']:.6f}; {seen_by}{target['n_cameras']} cameras, {target['field_angle_deg']:.2f} "
-            f"deg off axis\n{target['n_contaminants']} contaminants, {target['n_fp']} FPs in this draw, "
+            f"deg off axis\n{counted(target['n_contaminants'], 'contaminant')}, "
+            f"{counted(target['n_fp'], 'FP')} in this draw, "
             f"{target['expected_fp']:.2f} in expectation; NSR {target['nsr_nom_ppm']:.1f} ppm in 1 h, total "
             f"SPR {1e6 * target['spr_tot_nom']:,.0f} ppm\nThe paper's rule gives it "
             f"{target['paper_metric'].upper()}.{_assigned(inspection, target['group'])}"
@@ -271,7 +279,11 @@ def show_comparison(comparison: "Comparison", folder: Path | None) -> None:
     counts = [[change, *map(number, values)] for change, *values in comparison.counts.itertuples()]
     _table(f"Targets that came, went or changed since {runs[0]}", ["", *runs[1:]], counts)
     if len(examples := comparison.targets.groupby("change", sort=False).head(3)):
-        _table("The first of each kind", list(examples.columns), examples.itertuples(index=False))
+        _table(
+            "Examples of each change (a mask has one bit for each pixel)",
+            list(examples.columns),
+            examples.itertuples(index=False),
+        )
     if comparison.is_synthetic:
         _say(f"\n{SYNTHETIC_NOTICE}")
     _say(

@@ -100,6 +100,8 @@ def masks_figure(views: dict[int, WindowView], assigned: dict[int, tuple[str, in
             image = _draw_window(panel, view, *contents)
             if panel is not row[0]:
                 panel.set_yticks(())
+            if panel not in axes[-1]:
+                panel.set_xlabel("")
         row[0].set_ylabel(f"Group {group}: row (px)" if group else "Row (px)")
         figure.colorbar(image, ax=row, label="log10 electrons per exposure", shrink=0.8)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, reverse=True)
