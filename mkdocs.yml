@@ -3,7 +3,7 @@ site_name: platofp
 site_description: False positives of PLATO's on-board photometry, and the best way to catch them
 site_dir: build/site
 use_directory_urls: false  # so that the built pages also open as files
-hooks: [jobs/site_pages.py]
+hooks: [tools/manual/site_pages.py]
 watch: [README.md, CHANGELOG.md]
 
 theme:

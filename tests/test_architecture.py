@@ -18,9 +18,12 @@ LAYERS = [
     "__init__",
     "api",
     "report",
+    "simulation",
     "vetting",
     "assignment",
+    "star",
     "survey",
+    "summary",
     "catalog",
     "store",
     "cluster",
@@ -29,6 +32,7 @@ LAYERS = [
     "tables",
     "config_sources",
     "config",
+    "outputs",
     "support",
     "errors",
 ]
@@ -56,7 +60,7 @@ def test_imports_go_one_way():
 
 
 def test_the_kernel_knows_only_arrays():
-    outside = {name.split(".")[0] for path in (PACKAGE / "window").glob("*.py") for name in imports(path)}
+    outside = {name.split(".")[0] for path in (PACKAGE / "window").rglob("*.py") for name in imports(path)}
     assert outside <= {"math", "typing", "numpy", "platofp_dask"}
 
 

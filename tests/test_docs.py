@@ -42,7 +42,7 @@ def quoted(name):
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
     """The current folder, with the files that the examples read."""
-    for folder in ("tests/data", "configs", "jobs"):
+    for folder in ("tests/data", "configs", "jobs", "tools"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(DATA / "stars.csv", tmp_path)
     monkeypatch.chdir(tmp_path)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import input_files
-from platofp_dask.support.folders import Kind, OutputFolder, claim
+from platofp_dask.outputs.folders import Kind, OutputFolder, claim
 
 if TYPE_CHECKING:
     import astropy.table

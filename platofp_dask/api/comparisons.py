@@ -11,9 +11,9 @@ from platofp_dask.api.common import Catalog, PathLike, as_list, paths_among, wor
 from platofp_dask.api.runs import run_in
 from platofp_dask.config.sources import SettingsSource, given_keys, input_files, load_settings
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import claim
 from platofp_dask.support.files import read_json, write_json
-from platofp_dask.support.folders import claim
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.results import Run, finished_run, open_run
 from platofp_dask.survey.run_settings import with_inherited
 

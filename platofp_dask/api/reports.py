@@ -4,7 +4,7 @@ from pathlib import Path
 
 from platofp_dask.api.common import PathLike
 from platofp_dask.config.sources import SettingsSource, input_files
-from platofp_dask.support.folders import OutputFolder, claim
+from platofp_dask.outputs.folders import OutputFolder, claim
 from platofp_dask.survey.results import open_run
 from platofp_dask.survey.run_settings import follow_up_settings
 
@@ -37,6 +37,6 @@ def make_report(out: PathLike, *, settings: SettingsSource = None) -> Path:
 
 
 def render_report(folder: OutputFolder) -> Path:
-    from platofp_dask.report.page import write_report
+    from platofp_dask.report.pages.report import write_report
 
     return write_report(open_run(folder.path), folder)

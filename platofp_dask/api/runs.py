@@ -1,6 +1,5 @@
 """`run`: every target's window."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +7,8 @@ from platofp_dask.api.common import Catalog, PathLike, as_list, cluster_for, pat
 from platofp_dask.api.reports import render_report
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config.sources import SettingsSource, given_keys, load_settings
-from platofp_dask.support.folders import OutputFolder, claim
-from platofp_dask.support.progress import log
-from platofp_dask.survey.head_start import compiling_meanwhile
+from platofp_dask.outputs.folders import OutputFolder, claim
+from platofp_dask.support.log import log
 from platofp_dask.survey.results import Run, finished_run, open_run
 from platofp_dask.survey.run import run_job
 from platofp_dask.survey.run_settings import with_inherited
@@ -78,9 +76,7 @@ def run(
     ):
         if not overwrite and (previous := finished_run(folder.path)):
             given = with_inherited(given, [previous], f"the earlier run in {previous.path}")
-        is_first = earlier is None and finished_run(folder.path) is None
-        with compiling_meanwhile(has_wings=given.get("psf.wings") is True) if is_first else nullcontext():
-            finished = run_in(folder, catalog, given, cluster, overwrite=overwrite, reuse=earlier)
+        finished = run_in(folder, catalog, given, cluster, overwrite=overwrite, reuse=earlier)
         if report and not (folder.path / "report.html").exists():
             render_report(folder)
         elif report and folder.ledger().state("report.html") == "foreign":

@@ -7,9 +7,9 @@ from platofp_dask.api.common import PathLike, cluster_for, paths_among, working_
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import SettingsSource, flatten, given_keys, input_files
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.ledger import read_ledger, single_file
 from platofp_dask.support.files import read_json, remove
-from platofp_dask.support.ledger import read_ledger, single_file
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.results import Run, open_run, write_csv
 from platofp_dask.survey.run_settings import follow_up_settings
 from platofp_dask.vetting.results import Vetting
@@ -73,7 +73,7 @@ def vet(
         remove(folder.staging)
         write_tables(findings, folder.staging)
         if report:
-            from platofp_dask.report.vetting_pages import write_pages
+            from platofp_dask.report.pages.vetting import write_pages
 
             write_pages(findings, folder.staging)
         folder.publish(outdated=("index.html", "pages"))
@@ -132,11 +132,11 @@ def simulate(
     ]
     with single_file(path, overwrite=overwrite, inputs=[*input_files(resolved), *in_run]) as partial:
         if check_formulas:
-            from platofp_dask.vetting.formula_check import check_formulas as experiment
+            from platofp_dask.simulation.formula_check import check_formulas as experiment
 
             rows = experiment(finished, resolved)
         else:
-            from platofp_dask.vetting.simulation import simulate_signals
+            from platofp_dask.simulation.job import simulate_signals
 
             with cluster_for(finished.path, resolved, client) as cluster:
                 rows = simulate_signals(finished, resolved, partial.parent, cluster)

@@ -8,10 +8,10 @@ from platofp_dask.api.common import PathLike
 from platofp_dask.config.scope import settings_for
 from platofp_dask.config.sources import SettingsSource, load_settings
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import PRIVATE
+from platofp_dask.outputs.ledger import single_file
 from platofp_dask.store.tiles import is_store, open_store
-from platofp_dask.support.folders import PRIVATE
-from platofp_dask.support.ledger import single_file
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.results import open_run
 from platofp_dask.survey.run_settings import follow_up_settings
 
@@ -75,8 +75,8 @@ def measure_window(
     >>> window.plot().savefig("window.png")
     """
     from platofp_dask.report.window_results import MeasuredWindow
-    from platofp_dask.survey.finding import parse_who
-    from platofp_dask.survey.inspection import from_table
+    from platofp_dask.star.inspection import from_table
+    from platofp_dask.star.lookup import parse_who
 
     only = {name: value for name, value in {"group": group, "camera": camera}.items() if value is not None}
     return MeasuredWindow(from_table(stars, parse_who(source_id), load_settings(settings), only))
@@ -119,10 +119,10 @@ def inspect_target(
     >>> star.picture.name
     '5500000000000000130.png'
     """
-    from platofp_dask.report.window_figures import save_star_picture
+    from platofp_dask.report.figures.windows import save_star_picture
     from platofp_dask.report.window_results import Inspection
-    from platofp_dask.survey import inspection
-    from platofp_dask.survey.finding import parse_who
+    from platofp_dask.star import inspection
+    from platofp_dask.star.lookup import parse_who
 
     if not isinstance(out, str | os.PathLike):
         raise PlatofpError(

@@ -6,26 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from platofp_dask.assignment import paper_plan, rule
 from platofp_dask.assignment.budgets import capacities
 from platofp_dask.assignment.codes import ECOB, EFX, METRIC_NAMES, NCOB, SFX, TCOB, TFX
 from platofp_dask.assignment.onboard import OnBoard, Plan, choose_on_board
 from platofp_dask.assignment.outputs import write_assignment
+from platofp_dask.assignment.paper import plan as paper_plan
+from platofp_dask.assignment.paper import rule
 from platofp_dask.assignment.record import describe, share
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import all_keys, flatten
 from platofp_dask.instrument.views import notices, unit_column
+from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.store.tiles import Store
+from platofp_dask.summary.headline_numbers import plain
+from platofp_dask.summary.paper_rule import PAPER_METRICS
 from platofp_dask.support.files import read_json, remove
-from platofp_dask.support.folders import OutputFolder
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import read_false_positives
-from platofp_dask.survey.paper_rule import PAPER_METRICS
+from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run
 from platofp_dask.survey.revisit import original_method, original_store
-from platofp_dask.survey.scenes import Method
-from platofp_dask.survey.summary import plain
 
 CURVE_SCALES = (0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
 
@@ -67,7 +68,7 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     comparison = _Comparison(on_board, settings)
     paper_shapes = _plan_for_the_papers_tests(comparison, run, store, method, cluster)
     if settings.assign.tests == "calibrated":
-        from platofp_dask.assignment.calibrated_plan import calibrated_plan
+        from platofp_dask.assignment.calibrated.plan import calibrated_plan
 
         plan, totals, account = calibrated_plan(on_board, paper_shapes, store, method, cluster, CURVE_SCALES)
         comparison.add("calibrated", plan, totals)

@@ -21,15 +21,15 @@ from platofp_dask.assignment.codes import (
     TFX,
     slots_for,
 )
-from platofp_dask.catalog.matching import describe_problems, match_list
+from platofp_dask.catalog.targets.matching import describe_problems, match_list
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.tiles import Store
+from platofp_dask.summary.bins import is_onboard
 from platofp_dask.support.files import file_fingerprint
 from platofp_dask.support.hashing import Purpose, lottery_number
-from platofp_dask.support.progress import log
-from platofp_dask.survey.bins import is_onboard
+from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import first_rows, read_windows
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.results import Run

@@ -8,7 +8,7 @@ import numpy as np
 
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.healpix import INDEX_ORDER, Tile, count_runs, pixel_area_deg2
-from platofp_dask.store.spills import map_batch
+from platofp_dask.store.sorted_batches import map_batch
 
 _MAX_TILES = 50_000
 _MAX_TILE_STARS = 50_000_000

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from platofp_dask.catalog.sources import InputFile, Source
-from platofp_dask.catalog.surroundings import listed_places, sky_around
+from platofp_dask.catalog.targets.surroundings import listed_places, sky_around
 from platofp_dask.support.files import file_fingerprint, fingerprint
 
 
@@ -14,14 +14,14 @@ def with_downloads(source: Source, folder: Path) -> Source:
         return _from_archive(source, folder)
     if not source.hats:
         return source
-    from platofp_dask.catalog.hats_extracts import extract
+    from platofp_dask.catalog.hats.extracts import extract
 
     extracts = [file for selection in source.hats for file in extract(selection, source.settings, folder)]
     return replace(source, files=[*source.files, *extracts])
 
 
 def _from_archive(source: Source, folder: Path) -> Source:
-    from platofp_dask.catalog.archive import open_archive
+    from platofp_dask.catalog.archive.download import open_archive
 
     fetch = source.settings.fetch
     plan = fingerprint(fetch.url, fetch.table, fetch.max_g_mag, source.recipe["sky covered"])
@@ -38,7 +38,7 @@ def _from_archive(source: Source, folder: Path) -> Source:
 
 def planned_queries(source: Source) -> list[str]:
     """The ADQL of a fetch in which nothing needs halving."""
-    from platofp_dask.catalog.archive_pieces import planned_pieces, position_queries
+    from platofp_dask.catalog.archive.queries import planned_pieces, position_queries
 
     fetch, cones = source.settings.fetch, source.cones
     if fetch.around:

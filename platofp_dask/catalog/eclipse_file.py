@@ -9,7 +9,7 @@ import numpy as np
 from platofp_dask.catalog.known_layouts import ECLIPSE_NAMES, KNOWN_LAYOUTS
 from platofp_dask.catalog.plausibility import check_eclipses
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.tables.cells import numbers
 from platofp_dask.tables.detect import open_table
 from platofp_dask.tables.layout import Batch, Layout, Table, unit_of

@@ -10,10 +10,10 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config.scope import warn_of_unapplied
 from platofp_dask.config.sources import all_keys
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.store.tiles import MANIFEST, Store, finished_store, open_store
 from platofp_dask.support.files import read_json, remove, write_json
-from platofp_dask.support.folders import OutputFolder
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 
 _CELL_ORDER = 9
 _IDS_PER_TASK = 2_000_000
@@ -92,7 +92,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     from platofp_dask.store import building
     from platofp_dask.store.hats import write_metadata, write_point_map
     from platofp_dask.store.healpix import count_runs, plan_tiles
-    from platofp_dask.store.spills import STAR_SCHEMA, Spill
+    from platofp_dask.store.sorted_batches import STAR_SCHEMA, Spill
 
     downloads = folder.private / "downloads"
     source = with_downloads(source, downloads)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from platofp_dask.config import CatalogSettings, Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.files import atomic, remove
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 
 if TYPE_CHECKING:
     from platofp_dask.store.schema import Stars

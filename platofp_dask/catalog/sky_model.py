@@ -1,4 +1,4 @@
-"""Star counts and colours as smooth functions of the sky, fitted to Gaia by jobs/fit_sky.py."""
+"""Star counts and colours as smooth functions of the sky, fitted to Gaia by tools/fits/fit_sky.py."""
 
 import functools
 import json

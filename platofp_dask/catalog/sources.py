@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from platofp_dask.catalog.hats_selection import HatsSelection, select_tiles
-from platofp_dask.catalog.surroundings import Sky
+from platofp_dask.catalog.hats.selection import HatsSelection, select_tiles
+from platofp_dask.catalog.targets.surroundings import Sky
 from platofp_dask.config import Settings
 from platofp_dask.config.scope import warn_of_unapplied
 from platofp_dask.config.sources import all_keys, load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import field_cones
+from platofp_dask.outputs.folders import PRIVATE
 from platofp_dask.store.cones import Cone
 from platofp_dask.store.hats_catalog import Place, open_hats
 from platofp_dask.store.tiles import Store, is_store, leaf_path, open_store
 from platofp_dask.support.code import code_fingerprint
 from platofp_dask.support.files import file_fingerprint, fingerprint
-from platofp_dask.support.folders import PRIVATE
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.support.remote import Remote, as_address, require_no_password
 
 Origin = Literal["files", "synthetic", "archive"]

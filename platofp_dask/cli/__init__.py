@@ -12,7 +12,7 @@ import typer
 import platofp_dask as platofp
 from platofp_dask.cli import archive, assignment, comparisons, runs, stores, vetting, windows
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.progress import printable
+from platofp_dask.support.log import printable
 
 app = typer.Typer(
     help="False positives of PLATO's on-board photometry, and the best way to catch them.",

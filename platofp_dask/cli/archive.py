@@ -38,6 +38,6 @@ def fetch(
         queries = planned_queries(archive_source(settings))
         print(*queries, sep="\n\n")
         return print(f"\n{len(queries)} queries would go to {settings.fetch.url}.", file=sys.stderr)
-    from platofp_dask.report.intake import show_store
+    from platofp_dask.report.text.intake import show_store
 
     show_store(platofp.fetch(out=out, settings=given, overwrite=overwrite))

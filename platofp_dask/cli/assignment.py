@@ -30,6 +30,6 @@ def assign(
     given = given_settings(config, sets) | ({"assign.tests": "calibrated"} if calibrated else {})
     if dry_run:
         return print_job_script(given, out)
-    from platofp_dask.report.assignment_text import show_assignment
+    from platofp_dask.report.text.assignment import show_assignment
 
     show_assignment(platofp.assign(out, settings=given, report=not no_report), platofp.open_run(out))

@@ -39,7 +39,7 @@ def run(
     finished = platofp.run(
         catalog, out=out, settings=given, report=not no_report, overwrite=overwrite, reuse=reuse
     )
-    from platofp_dask.report.terminal import show_run
+    from platofp_dask.report.text.terminal import show_run
 
     show_run(finished)
 

@@ -35,7 +35,7 @@ def ingest(
     given = given_settings(config, sets)
     if dry_run:
         return print_job_script(given, out)
-    from platofp_dask.report.intake import show_store
+    from platofp_dask.report.text.intake import show_store
 
     show_store(platofp.ingest(catalog, out=out, settings=given, overwrite=overwrite))
 
@@ -52,6 +52,6 @@ def synth(
     given = given_settings(config, sets) | ({} if scale is None else {"synth.scale": scale})
     if dry_run:
         return print_job_script(given, out)
-    from platofp_dask.report.intake import show_store
+    from platofp_dask.report.text.intake import show_store
 
     show_store(platofp.synth(out=out, settings=given, overwrite=overwrite))

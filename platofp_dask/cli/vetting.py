@@ -28,7 +28,7 @@ def vet(
     given = given_settings(config, sets) | ({"vet.pages": page} if page else {})
     if dry_run:
         return print_job_script(given, out)
-    from platofp_dask.report.vetting_text import show_vetting
+    from platofp_dask.report.text.vetting import show_vetting
 
     show_vetting(platofp.vet(run, signals, out=out, settings=given, report=not no_report))
 
@@ -51,7 +51,7 @@ def simulate(
     ] = False,
 ) -> None:
     """Make noisy planets and false positives with known sources, for 'vet'."""
-    from platofp_dask.report.vetting_text import show_formula_check, show_simulation
+    from platofp_dask.report.text.vetting import show_formula_check, show_simulation
 
     given = given_settings(config, sets) | ({} if n_signals is None else {"simulate.n_signals": n_signals})
     rows = platofp.simulate(run, out=out, settings=given, overwrite=overwrite, check_formulas=check_formulas)

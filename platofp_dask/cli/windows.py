@@ -26,7 +26,7 @@ def inspect(
     sets: Sets = None,
 ) -> None:
     """Show one star: its cameras, the neighbours that could fake a transit, and the metrics that tell."""
-    from platofp_dask.report.console import say
+    from platofp_dask.report.text.console import say
 
     for word in [str(stars), *who]:
         if re.match(r"-[^\d.]", word):

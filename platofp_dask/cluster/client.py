@@ -16,7 +16,7 @@ from platofp_dask.cluster.dashboard import ANY_LOOPBACK_PORT, dashboard_address
 from platofp_dask.config import ClusterSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.support.code import RESULT_CODE, code_fingerprint
-from platofp_dask.support.progress import log, progress
+from platofp_dask.support.log import log, progress
 
 if TYPE_CHECKING:
     from platofp_dask.cluster.queues import JobQueue

@@ -17,7 +17,7 @@ from platofp_dask.cluster.job_states import COMMAND_TIMEOUT_S, job_states, run_c
 from platofp_dask.config.services import PASSWORD_VARIABLE, ClusterSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.support.files import remove
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 
 _LOG_LINES = 12
 _ASK_EVERY_S = 4.0

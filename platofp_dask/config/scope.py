@@ -6,7 +6,7 @@ from typing import Any
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import SettingsSource, all_keys, differences, given_keys, load_settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 
 # Each entry is the start of some keys.
 _LIST = ("targets.list", "targets.columns", "targets.match")

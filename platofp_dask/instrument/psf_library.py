@@ -16,7 +16,7 @@ from platofp_dask.support.cache import cache_folder, in_use, is_writable
 from platofp_dask.support.code import code_fingerprint
 from platofp_dask.support.compiled import compiled
 from platofp_dask.support.files import atomic, file_fingerprint, fingerprint
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 
 GALLERY_ANGLES_DEG = np.array([0.0, 9.0, 18.0])
 _GALLERY_CELLS = 128

@@ -1,7 +1,7 @@
 """The built-in PSF: two Gaussian mixtures, blended by field angle and turned with azimuth.
 
-jobs/fit_psf.py fits the mixtures to PlatoSim 3's two Zemax PSFs. Both lie at one azimuth, so that the PSF
-turns rigidly about the axis is an assumption, as is the linear blend.
+tools/fits/fit_psf.py fits the mixtures to PlatoSim 3's two Zemax PSFs. Both lie at one azimuth, so that
+the PSF turns rigidly about the axis is an assumption, as is the linear blend.
 """
 
 import json

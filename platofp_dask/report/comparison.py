@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from platofp_dask.report import style
-from platofp_dask.report.labels import METRIC_NAMES
+from platofp_dask.outputs.folders import OutputFolder
+from platofp_dask.report.figures import style
+from platofp_dask.report.text.labels import METRIC_NAMES
 from platofp_dask.support.files import remove
-from platofp_dask.support.folders import OutputFolder
 from platofp_dask.survey.comparison import Comparison
 from platofp_dask.survey.results import write_csv
 

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from platofp_dask.config import Settings
-from platofp_dask.survey.inspection import Star
+from platofp_dask.star.inspection import Star
 from platofp_dask.window.grids import mask_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from platofp_dask.report.page_parts import Block
+    from platofp_dask.report.pages.parts import Block
 
 
 class _StarResult:
@@ -28,7 +28,7 @@ class _StarResult:
     @cached_property
     def expectations(self) -> pd.DataFrame | None:
         """A row for each contaminant that could fake a transit. None if a run's inputs are gone."""
-        from platofp_dask.survey.expectations import expectations
+        from platofp_dask.star.expectations import expectations
 
         method = self._star.method
         return expectations(self.contaminants, method.population, method.rules) if method else None
@@ -41,22 +41,22 @@ class _StarResult:
         matplotlib.figure.Figure
             A notebook shows it, and its ``savefig`` writes it. It is not one of pyplot's.
         """
-        from platofp_dask.report.window_figures import star_figure
+        from platofp_dask.report.figures.windows import star_figure
 
         return star_figure(self._star)
 
     def _blocks(self) -> "list[Block]":
-        from platofp_dask.report.window_text import describe
+        from platofp_dask.report.text.window import describe
 
         return describe(self._star, self.expectations)
 
     def __repr__(self) -> str:
-        from platofp_dask.report.display import as_text
+        from platofp_dask.report.text.blocks import as_text
 
         return as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        from platofp_dask.report.display import as_html
+        from platofp_dask.report.text.blocks import as_html
 
         return as_html(self._blocks())
 

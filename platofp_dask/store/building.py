@@ -12,7 +12,7 @@ from platofp_dask.store.duplicates import count_coincident
 from platofp_dask.store.healpix import INDEX_ORDER, Tile, count_runs, direction_sum, margin_ranges
 from platofp_dask.store.positions import ids_fit_positions
 from platofp_dask.store.schema import STAR_COLUMNS, Stars
-from platofp_dask.store.spills import (
+from platofp_dask.store.sorted_batches import (
     MAX_SPILL_STARS,
     Spill,
     gather_stars,

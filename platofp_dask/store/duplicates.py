@@ -9,7 +9,7 @@ import numpy as np
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
-from platofp_dask.store.spills import (
+from platofp_dask.store.sorted_batches import (
     MAX_SPILL_STARS,
     SLOT_BITS,
     Spill,

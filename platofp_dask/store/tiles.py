@@ -8,9 +8,9 @@ import numpy as np
 
 from platofp_dask.config import FieldSettings
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import PRIVATE, require_format
 from platofp_dask.store.healpix import Tile
 from platofp_dask.support.files import Checksum, fingerprint, is_intact, read_json
-from platofp_dask.support.folders import PRIVATE, require_format
 
 STORE_FORMAT = 1
 MANIFEST = "store.json"

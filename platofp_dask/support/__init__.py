@@ -1,1 +1,1 @@
-"""Atomic files, locked folders, hashing, compilation and progress."""
+"""Files, the cache, compiling, hashing and the log."""

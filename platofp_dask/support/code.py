@@ -7,10 +7,20 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
 # The code that decides a run's results. Workers must have the same, and a change to it makes results stale.
-RESULT_CODE = ("catalog", "config", "instrument", "store", "survey", "tables", "window", "support/hashing.py")
+RESULT_CODE = (
+    "catalog",
+    "config",
+    "instrument",
+    "store",
+    "summary",
+    "survey",
+    "tables",
+    "window",
+    "support/hashing.py",
+)
 # Only these folders hold compiled code, or constants that it reads.
 _OWN_IMPORT = re.compile(
-    r"^from platofp_dask\.((?:window|instrument|assignment|vetting)\.\w+) import", re.MULTILINE
+    r"^from platofp_dask\.((?:window|instrument|assignment|vetting)\.[\w.]+) import", re.MULTILINE
 )
 
 
@@ -27,9 +37,10 @@ def code_fingerprint(*parts: str) -> str:
 
 
 @functools.cache
-def with_its_imports(module_file: str) -> frozenset[str]:
-    """A file such as "window/kernel.py", and every file of science that it imports, directly or not."""
+def with_its_imports(module: str) -> frozenset[str]:
+    """A module's file, such as "window/kernel.py", and each file of science that it imports, however far."""
+    module_file = module.removeprefix("platofp_dask.").replace(".", "/") + ".py"
     files = {module_file}
-    for module in _OWN_IMPORT.findall((PACKAGE / module_file).read_text(encoding="utf-8")):
-        files |= with_its_imports(module.replace(".", "/") + ".py")
+    for imported in _OWN_IMPORT.findall((PACKAGE / module_file).read_text(encoding="utf-8")):
+        files |= with_its_imports(imported)
     return frozenset(files)

@@ -1,4 +1,4 @@
-"""How functions are compiled: serial, without the GIL, and cached on disk.
+"""How functions are compiled: serial, without the GIL, and cached on disk. A bad cache only costs time.
 
 Arithmetic is strict. With fastmath, freshly compiled code and the same code from the cache differ in their
 last bits.
@@ -7,65 +7,117 @@ last bits.
 import functools
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
+from numba.extending import overload
 
-from platofp_dask.support.code_cache import code_folder, compiling_alone, is_cached
-from platofp_dask.support.inner_functions import inner_function
-from platofp_dask.support.progress import log
+from platofp_dask.support.cache import cache_folder, in_use
+from platofp_dask.support.code import code_fingerprint, with_its_imports
+from platofp_dask.support.files import checksum_of, read_json, write_json
+from platofp_dask.support.log import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_CHECKSUMS = "checksums.json"
 _choosing_folder = threading.Lock()
 
 
 def compiled(function: Function) -> Function:
     """Compile a function when it is first called, from Python or from another compiled function."""
-    return function if numba.config.DISABLE_JIT else cast(Function, _Compiled(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    cached = _CachedFunction(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return cached.call(*arguments, **keywords)
+
+    # Compiled callers get the function itself, and are cached with it.
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *arguments, **keywords: function)
+    return cast(Function, call)
+
+
+class _CachedFunction:
+    """A function's machine code, in a cache folder of its own. Numba trusts its cache, so we check it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def call(self, *arguments: Any, **keywords: Any) -> Any:
+        if self._dispatcher.signatures or _is_sound(self._folder):
+            return self._run(*arguments, **keywords)
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # with no locks, two processes may both compile
+                stack.enter_context(FileLock(self._folder / "compiling.lock"))
+            if not _is_sound(self._folder):
+                _tell_of_compiling()
+                self._drop_the_cache()
+            return self._run(*arguments, **keywords)
+
+    def _run(self, *arguments: Any, **keywords: Any) -> Any:
+        dispatcher = self._dispatcher
+        n_signatures = len(dispatcher.signatures)
+        try:
+            return dispatcher(*arguments, **keywords)
+        except OSError:  # compiled code uses no files, so this is the cache's fault
+            self._dispatcher = numba.njit(**_OPTIONS)(self._function)
+            return self._dispatcher(*arguments, **keywords)
+        finally:
+            if len(dispatcher.signatures) > n_signatures and dispatcher.stats.cache_misses:
+                with suppress(OSError):
+                    write_json(self._folder / _CHECKSUMS, _checksums(self._folder))
+
+    def _drop_the_cache(self) -> None:
+        try:
+            for file in _code_files(self._folder):
+                file.unlink()
+        except OSError:
+            self._dispatcher = numba.njit(**_OPTIONS)(self._function)
+
+    @functools.cached_property
+    def _folder(self) -> Path:
+        # Numba notices a change to a function's own file only, not to the files of what it calls.
+        files = with_its_imports(self._function.__module__)
+        entry = in_use(cache_folder() / "numba" / code_fingerprint("support/compiled.py", *sorted(files)))
+        return entry / self._function.__name__
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        with _choosing_folder, suppress(RuntimeError):  # raised if there is nowhere to write
+            users_folder = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(self._folder)
+            try:
+                dispatcher = numba.njit(cache=True, **_OPTIONS)(self._function)
+            finally:
+                numba.config.CACHE_DIR = users_folder
+            # If it cannot write there, Numba silently takes __pycache__, where code can be stale.
+            if Path(dispatcher.stats.cache_path).is_relative_to(self._folder):
+                return dispatcher
+        return numba.njit(**_OPTIONS)(self._function)
+
+
+def _code_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*/*.nb[ic]"))
+
+
+def _checksums(folder: Path) -> list[str]:
+    return [checksum_of(file)["sha256"] for file in _code_files(folder)]
+
+
+def _is_sound(folder: Path) -> bool:
+    """Whether the folder holds compiled code, just as it was written."""
+    try:
+        checksums = _checksums(folder)
+        return bool(checksums) and checksums == read_json(folder / _CHECKSUMS)
+    except OSError:
+        return False
 
 
 @functools.cache  # once in a process
 def _tell_of_compiling() -> None:
     log.info("Compiling, which later commands reuse")
-
-
-class _Compiled:
-    """A function in two forms: one for Python to call, which is cached, and one for compiled code."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function)
-        self._function = function
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        dispatcher, module = self._for_python, self._function.__module__
-        if dispatcher.overloads or is_cached(module, self._function.__name__):
-            return dispatcher(*arguments, **keywords)
-        _tell_of_compiling()
-        with compiling_alone(module):
-            return dispatcher(*arguments, **keywords)
-
-    def __reduce__(self) -> str:
-        return self._function.__qualname__  # pickled by name, like any function
-
-    @functools.cached_property
-    def _for_python(self) -> Any:
-        folder = code_folder(self._function.__module__)
-        with _choosing_folder:
-            users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
-                return numba.njit(cache=True, **_OPTIONS)(self._function)
-            except RuntimeError:  # nowhere to write a cache
-                return numba.njit(**_OPTIONS)(self._function)
-            finally:
-                numba.config.CACHE_DIR = users_folder
-
-    @functools.cached_property
-    def _for_compiled_code(self) -> Any:
-        return inner_function(self._function, _OPTIONS)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """What Numba takes this object for, when it meets it in compiled code."""
-        return numba.typeof(self._for_compiled_code)

@@ -16,7 +16,7 @@ from typing import IO, Any, TypeVar
 from urllib.parse import urlsplit
 
 from platofp_dask.errors import PlatofpError, TemporaryError
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.support.threads import pause
 
 Result = TypeVar("Result")

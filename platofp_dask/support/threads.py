@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
-from platofp_dask.support.progress import progress
+from platofp_dask.support.log import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

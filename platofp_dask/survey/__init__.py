@@ -1,1 +1,1 @@
-"""The run: what is stale, the Dask graph, tallies and the paper's tables."""
+"""The run: its inputs, what is stale, its tiles and its Dask graph, and going back into a finished run."""

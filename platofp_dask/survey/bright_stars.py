@@ -15,10 +15,9 @@ from platofp_dask.instrument.photometry import zero_mag_electrons
 from platofp_dask.instrument.views import units
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import StoredTile
-from platofp_dask.survey.scenes import Method, Sightings, equal_runs, psf_reader
-from platofp_dask.window.saturation import saturation_flags
+from platofp_dask.survey.kernel_inputs import Method, Sightings, equal_runs, psf_reader
+from platofp_dask.window.saturation import FLAGS, saturation_flags
 
-FLAGS = ("is_saturated", "has_bleed_trail")
 # A star counts if all its light together comes to this share of a full well.
 _LEAST_SHARE_OF_WELL = 0.5
 # Stars this far beyond the field's rim or a CCD's edge still shine on it.

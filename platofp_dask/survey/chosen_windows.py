@@ -15,12 +15,12 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import Store, StoredTile
+from platofp_dask.survey.kernel_inputs import Method, scenes, sight
 from platofp_dask.survey.receipts import holds_tile, result_paths
 from platofp_dask.survey.results import Run
-from platofp_dask.survey.scenes import Method, scenes, sight
+from platofp_dask.window.calibrated.tolerance import Tolerance, tolerance_of
 from platofp_dask.window.pixels import Scene
 from platofp_dask.window.records import Targets
-from platofp_dask.window.tolerance import Tolerance, tolerance_of
 
 _UNITS_PER_STAR = 64
 _WINDOWS_PER_BATCH = 3000

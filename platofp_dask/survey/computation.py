@@ -8,20 +8,20 @@ import pandas as pd
 from platofp_dask.catalog.eclipses import load_population
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.instrument.psf_library import far_psf_warnings, prepare_library
+from platofp_dask.outputs.folders import OutputFolder
+from platofp_dask.summary.headline_numbers import summarise
+from platofp_dask.summary.tables import Counts, make_tables
 from platofp_dask.support.files import remove
-from platofp_dask.support.folders import OutputFolder
-from platofp_dask.support.progress import log, timed
+from platofp_dask.support.log import log, timed
 from platofp_dask.survey.bright_stars import with_bright_stars
 from platofp_dask.survey.graph import compute_tally
 from platofp_dask.survey.illustrations import example_tables, psf_tables
-from platofp_dask.survey.plan import Plan
+from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, result_paths
-from platofp_dask.survey.results import write_csv
+from platofp_dask.survey.results import RUN_FORMAT, write_csv
 from platofp_dask.survey.run_inputs import RunInputs
-from platofp_dask.survey.scenes import Method
 from platofp_dask.survey.selection import Census, take_census
-from platofp_dask.survey.summary import summarise
-from platofp_dask.survey.tables import Counts, make_tables
+from platofp_dask.survey.staleness import Plan
 from platofp_dask.survey.tiles import STAR_FRAME, TileJob, load_kernel, process_partition
 
 
@@ -69,7 +69,7 @@ def _stage_tables(tally: pd.DataFrame, census: Census, inputs: RunInputs, job: T
     settings, store, method = inputs.settings, inputs.store, job.method
     counts = Counts(tally, settings)
     tables = make_tables(counts, census.field_per_bin, store.manifest["density"])
-    summary = summarise(counts, tables, store)
+    summary: dict[str, Any] = {"format_version": RUN_FORMAT} | summarise(counts, tables, store)
     sky = tables["sky"].query("n_targets > 0")
     psf_warnings = far_psf_warnings(sky["ra"].to_numpy(), sky["dec"].to_numpy(), method.psfs, settings)
     summary["warnings"] = inputs.warnings + census.warnings + psf_warnings

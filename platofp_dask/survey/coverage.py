@@ -3,7 +3,7 @@
 import hpgeom
 import numpy as np
 
-from platofp_dask.catalog.surroundings import list_coverage_warnings
+from platofp_dask.catalog.targets.surroundings import list_coverage_warnings
 from platofp_dask.config import Settings
 from platofp_dask.instrument.pointing import field_cones, in_cones
 from platofp_dask.store.tiles import Store

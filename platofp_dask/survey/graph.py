@@ -11,7 +11,7 @@ from distributed import futures_of
 
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.store.tiles import StoredTile
-from platofp_dask.survey.tally import empty_tally, merge_tallies
+from platofp_dask.summary.tally import empty_tally, merge_tallies
 from platofp_dask.survey.tiles import STAR_FRAME, TileJob, process_partition, read_partition, read_tally
 
 _TALLIES_PER_MERGE = 8

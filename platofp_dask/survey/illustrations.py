@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 from platofp_dask.instrument.geometry import field_angle_from_mm
 from platofp_dask.instrument.psf_table import PSF_PX
 from platofp_dask.store.tiles import Store, StoredTile
+from platofp_dask.survey.kernel_inputs import Method, scenes, sight
 from platofp_dask.survey.receipts import result_paths
-from platofp_dask.survey.scenes import Method, scenes, sight
 from platofp_dask.survey.single_star import window_images
 from platofp_dask.window.grids import mask_array
 from platofp_dask.window.kernel import hourly_gain

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from platofp_dask.catalog.matching import NOT_IN_CATALOGUE, Matches, describe_problems, match_list
+from platofp_dask.catalog.targets.matching import NOT_IN_CATALOGUE, Matches, describe_problems, match_list
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.geometry import count_cameras, place

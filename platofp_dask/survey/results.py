@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import PRIVATE, require_format
 from platofp_dask.support.files import atomic, read_json
-from platofp_dask.support.folders import PRIVATE, require_format
 
 if TYPE_CHECKING:
     import pandas as pd

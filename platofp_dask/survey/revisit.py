@@ -8,8 +8,8 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.psf_library import prepare_library
 from platofp_dask.store.tiles import Store, finished_store
 from platofp_dask.support.files import file_fingerprint
+from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.results import Run
-from platofp_dask.survey.scenes import Method
 
 
 def original_store(run: Run) -> Store:

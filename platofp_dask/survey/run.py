@@ -11,14 +11,14 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config.scope import FOR_LATER
 from platofp_dask.config.sources import FILE_KEYS, differences
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.support.code import RESULT_CODE, code_fingerprint
 from platofp_dask.support.files import file_fingerprint, read_json, remove, write_json
-from platofp_dask.support.folders import OutputFolder
-from platofp_dask.support.progress import log, timed
-from platofp_dask.survey.plan import Plan
+from platofp_dask.support.log import log, timed
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, keep_only
 from platofp_dask.survey.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run, finished_run, open_run
 from platofp_dask.survey.run_inputs import OWN_STORE, RunInputs, resolve_inputs
+from platofp_dask.survey.staleness import Plan
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow")
 

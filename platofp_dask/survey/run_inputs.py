@@ -9,18 +9,18 @@ import numpy as np
 from platofp_dask.catalog.ingest import build_store, current_store, protect_files, warn_of_uncut_sky
 from platofp_dask.catalog.memory import save_tables
 from platofp_dask.catalog.sources import Source, file_source, synthetic_source, with_store_settings
-from platofp_dask.catalog.surroundings import with_store_list
+from platofp_dask.catalog.targets.surroundings import with_store_list
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.scope import settings_for, warn_of_unapplied
 from platofp_dask.config.sources import FILE_KEYS, all_keys, input_files, load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import in_cones
+from platofp_dask.outputs.folders import OutputFolder, claim
+from platofp_dask.outputs.ledger import read_ledger
 from platofp_dask.store.tiles import Store, is_store, open_store
 from platofp_dask.support.files import file_fingerprint, link_or_copy, remove
-from platofp_dask.support.folders import OutputFolder, claim
-from platofp_dask.support.ledger import read_ledger
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.coverage import coverage_warnings
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.run_settings import FROM_SETTING, require_same_settings

@@ -10,9 +10,9 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import Store, StoredTile
+from platofp_dask.summary.bins import magnitude_bin, n_bins
 from platofp_dask.support.files import atomic, fingerprint
 from platofp_dask.support.hashing import Purpose, lottery_number
-from platofp_dask.survey.bins import magnitude_bin, n_bins
 from platofp_dask.survey.listed import is_in_range, is_seen, list_outcome
 
 

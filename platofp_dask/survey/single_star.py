@@ -16,7 +16,7 @@ from platofp_dask.catalog.memory import read_stars
 from platofp_dask.config import Settings
 from platofp_dask.instrument.psf_library import prepare_library
 from platofp_dask.store.schema import Stars
-from platofp_dask.survey.scenes import Method
+from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.window.kernel import choose_apertures
 from platofp_dask.window.metrics import MASK_TITLES
 from platofp_dask.window.pixels import SIDE_PX, Scene, expose

@@ -17,14 +17,14 @@ from platofp_dask.instrument.pointing import field_cones, offset_position_deg
 from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import StoredTile
+from platofp_dask.summary.paper_rule import ASSIGNED_METRICS, choose_metric, count_per_target
+from platofp_dask.summary.tally import merge_tallies, tally_windows
 from platofp_dask.support.code import RESULT_CODE, code_fingerprint
 from platofp_dask.support.files import write_json, write_parquet
 from platofp_dask.survey.bright_stars import saturation_columns
-from platofp_dask.survey.paper_rule import ASSIGNED_METRICS, choose_metric, count_per_target
+from platofp_dask.survey.kernel_inputs import Method, Sightings, scenes, sight
 from platofp_dask.survey.receipts import receipt_path, result_paths
-from platofp_dask.survey.scenes import Method, Sightings, scenes, sight
 from platofp_dask.survey.selection import Selection
-from platofp_dask.survey.tally import merge_tallies, tally_windows
 from platofp_dask.window.kernel import measure_windows
 from platofp_dask.window.metrics import VERDICT_BIT
 from platofp_dask.window.neighbours import MAX_NEIGHBOURS

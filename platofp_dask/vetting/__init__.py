@@ -1,1 +1,1 @@
-"""Which star made a signal: verdicts, probabilities, and simulated signals to try them on."""
+"""Which star made a signal: its windows, each source's probability, and the verdict."""

@@ -13,12 +13,12 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.instrument.views import notices, unit_column
 from platofp_dask.support.files import atomic, write_json
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import in_batches, map_tiles
 from platofp_dask.survey.results import RUN_FORMAT, SYNTHETIC_NOTICE, Run, write_csv
 from platofp_dask.survey.revisit import original_method, original_store
-from platofp_dask.vetting.judging import NO_FITS, NO_SOURCES, Evidence, judge_signals
 from platofp_dask.vetting.priors import make_priors
+from platofp_dask.vetting.probabilities import NO_FITS, NO_SOURCES, Evidence, judge_signals
 from platofp_dask.vetting.score import score
 from platofp_dask.vetting.signals import ERRORS, READOUTS, read_signals
 from platofp_dask.vetting.targets import with_target_ids

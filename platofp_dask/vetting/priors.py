@@ -8,7 +8,7 @@ import numpy as np
 from platofp_dask.config import Settings
 from platofp_dask.window.records import Population
 
-# Log-normal laws that jobs/fit_planets.py fits to Kepler's planets: weight, median and sigma of ln.
+# Log-normal laws that tools/fits/fit_planets.py fits to Kepler's planets: weight, median and sigma of ln.
 PLANET_DEPTHS_PPM = ((0.39, 678.0, 1.48), (0.61, 261.0, 0.92))
 PLANET_DURATION_H = (3.68, 0.68)
 

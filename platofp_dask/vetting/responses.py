@@ -6,17 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from platofp_dask.support.compiled import compiled
-from platofp_dask.window.pixels import N_PIXELS, Scene, expose_at, window_corner
-from platofp_dask.window.readouts import N_READOUTS, mask_pixels, match_stars, readout_noise, readout_weights
-from platofp_dask.window.records import Targets
-from platofp_dask.window.source_fits import fit_sources
-from platofp_dask.window.tolerance import (
+from platofp_dask.window.calibrated.readouts import (
+    N_READOUTS,
+    mask_pixels,
+    match_stars,
+    readout_noise,
+    readout_weights,
+)
+from platofp_dask.window.calibrated.source_fits import fit_sources
+from platofp_dask.window.calibrated.tolerance import (
     N_VARIANTS,
     Tolerance,
     render_variants,
     respond_in_variants,
     total_light,
 )
+from platofp_dask.window.pixels import N_PIXELS, Scene, expose_at, window_corner
+from platofp_dask.window.records import Targets
 
 # Of a window's stars, those with the most light in the nominal mask are tried as the source.
 MAX_CANDIDATES = 48

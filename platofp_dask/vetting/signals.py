@@ -11,7 +11,7 @@ import pandas as pd
 
 from platofp_dask.catalog.astrometry import positions_deg
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.tables.cells import identifiers, numbers, texts
 from platofp_dask.tables.detect import open_table
 from platofp_dask.tables.in_memory import held_table

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from platofp_dask.catalog.matching import find_by_name, match_entries
-from platofp_dask.catalog.target_list import make_entries
+from platofp_dask.catalog.targets.matching import find_by_name, match_entries
+from platofp_dask.catalog.targets.target_list import make_entries
 from platofp_dask.config import Settings
 from platofp_dask.store.tiles import Store
-from platofp_dask.support.progress import log
+from platofp_dask.support.log import log
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.results import Run
 from platofp_dask.vetting.signals import refuse

@@ -6,8 +6,8 @@ from scipy.special import chdtrc
 
 from platofp_dask.config.method import VetSettings
 from platofp_dask.instrument.pointing import unit_vectors
-from platofp_dask.survey.bright_stars import FLAGS
 from platofp_dask.vetting.results import REJECTED
+from platofp_dask.window.saturation import FLAGS
 
 _LEAST_SIGMA, _BRIGHTENING_SIGMA = 3, 5
 # Beyond the strongest neighbours, a star is listed if it could make the signal with three times its light.

@@ -6,12 +6,12 @@ import pandas as pd
 from platofp_dask.config import Settings
 from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.tiles import Store
-from platofp_dask.support.progress import log
-from platofp_dask.survey.bright_stars import FLAGS
+from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import read_windows
 from platofp_dask.survey.results import Run
 from platofp_dask.vetting.signals import ERRORS, READOUTS, refuse
 from platofp_dask.window.masks import extended_mask
+from platofp_dask.window.saturation import FLAGS
 
 RUN_COLUMNS = ["ra", "dec", "ccd", "n_contaminants", "mask_nom", "mask_ext", "mask_sec", *FLAGS]
 _FLUXES, _CENTROIDS = ("efx", "sfx", "tfx"), ("ncob", "ecob", "scob", "tcob")

@@ -8,6 +8,8 @@ from platofp_dask.instrument.psf_table import SPAN_PX, PsfTable
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window.pixels import SIDE_PX, render, window_corner
 
+# What `saturation_flags` gives, as a run's columns.
+FLAGS = ("is_saturated", "has_bleed_trail")
 # A star that is this far from a window's centre, on either axis, lights none of its pixels but by its wings.
 _CORE_REACH_PX = (SIDE_PX + SPAN_PX) / 2
 

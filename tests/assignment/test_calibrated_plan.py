@@ -10,7 +10,7 @@ from helpers import star_field
 import platofp_dask as platofp
 from platofp_dask import PlatofpError
 from platofp_dask.assignment import budgets
-from platofp_dask.report.assignment_text import show_assignment
+from platofp_dask.report.text.assignment import show_assignment
 
 BUDGET = {"flux": 70, "nominal_centroids": 12, "extended_centroids": 12, "mask_shapes": 330}
 CALIBRATED = {"assign.tests": "calibrated", "budget": BUDGET}

@@ -8,7 +8,7 @@ from scipy.stats import chisquare, ks_2samp, spearmanr
 from platofp_dask import PlatofpError, Settings
 from platofp_dask.catalog.eclipse_file import read_eclipses
 from platofp_dask.catalog.eclipses import draw_eclipses, load_population, model_eclipses
-from platofp_dask.catalog.target_list import read_entries
+from platofp_dask.catalog.targets.target_list import read_entries
 
 IDS = [5515991245164191104, 5515991249463862016]
 

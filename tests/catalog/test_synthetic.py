@@ -13,8 +13,8 @@ from platofp_dask.catalog.sky_model import cumulative_density
 from platofp_dask.instrument.pointing import field_cones, in_cones, unit_vectors
 from platofp_dask.instrument.psf_file import read_library
 from platofp_dask.instrument.psf_model import model_images
-from platofp_dask.report import terminal
-from platofp_dask.report.labels import paper
+from platofp_dask.report.text import terminal
+from platofp_dask.report.text.labels import paper
 
 SMALL = {"camera.field_radius_deg": 2.5}
 whole_field = pytest.mark.xdist_group("whole field")

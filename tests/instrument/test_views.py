@@ -18,7 +18,7 @@ from platofp_dask.instrument.geometry import count_cameras, place, unit_pixels
 from platofp_dask.instrument.pointing import field_cones, in_cones, offset_position_deg, sky_position_deg
 from platofp_dask.instrument.psf_library import prepare_library
 from platofp_dask.instrument.views import cameras_per_unit, notices, unit_column, units
-from platofp_dask.survey.scenes import Method, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, scenes, sight
 from platofp_dask.window.pixels import expose
 
 PAYLOAD = load_settings({"field.pointing": "LOPS2", "field.view": "payload"})

@@ -13,9 +13,10 @@ from typer.testing import CliRunner
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, cli
-from platofp_dask.report import terminal, window_figures
-from platofp_dask.report.findings import findings
-from platofp_dask.survey.finding import parse_who
+from platofp_dask.report.figures import windows as window_figures
+from platofp_dask.report.text import terminal
+from platofp_dask.report.text.headlines import findings
+from platofp_dask.star.lookup import parse_who
 
 SPF = {"field.pointing": "SPF"}
 

@@ -11,7 +11,7 @@ import pytest
 from helpers import platofp_command, require
 
 import platofp_dask as platofp
-from platofp_dask.report import terminal
+from platofp_dask.report.text import terminal
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\frac$ [bold]"
 SPF = {"field.pointing": "SPF"}

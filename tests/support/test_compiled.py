@@ -1,9 +1,13 @@
+"""Compiled functions give the right result, whatever state the cache is in."""
+
+import errno
+import os
 import pickle
 
 import numpy as np
 import pytest
 
-from platofp_dask.support import code_cache
+from platofp_dask.support import compiled as compiling
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window import masks
 
@@ -14,29 +18,55 @@ def refuse(number):
         raise ValueError(number)
 
 
-@compiled
 def steps(number):
     refuse(number)
-    return np.arange(number) * 0.1
-
-
-@compiled
-def last_steps(number):
-    return steps(2)[-1] + steps(number)[-1]
+    return np.arange(number) * 0.5
 
 
 @pytest.fixture(autouse=True)
-def empty_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(code_cache, "with_its_imports", lambda _: ())
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "with_its_imports", lambda _: ())
+    return tmp_path / "cache"
 
 
-def test_freshly_compiled_inner_functions_give_results_and_raise_with_arguments(tmp_path):
-    assert last_steps(4) == 0.1 + 3 * 0.1
+def test_inner_functions_raise_with_arguments_and_code_is_compiled_once(cache):
     with pytest.raises(ValueError, match=r"^-3$"):
-        last_steps(-3)
-    assert len(list(tmp_path.rglob("*.nbc"))) == 1
-    assert steps(3).tolist() == [0, 0.1, 0.2]
+        compiled(steps)(-3)
+    [code] = cache.rglob("*.nbc")
+    written = code.stat()
+    assert compiled(steps)(3).tolist() == [0, 0.5, 1]
+    assert code.stat().st_mtime_ns == written.st_mtime_ns
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc", "checksums.json"])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda content: content[:-9] + bytes(9)])
+def test_a_damaged_cache_is_compiled_again(cache, pattern, damage):
+    compiled(steps)(3)
+    [file] = cache.rglob(pattern)
+    damaged = damage(file.read_bytes())
+    file.write_bytes(damaged)
+    assert compiled(steps)(3).tolist() == [0, 0.5, 1]
+    assert file.read_bytes() != damaged
+
+
+def test_an_unwritable_cache_is_not_replaced_by_one_that_can_go_stale(cache, tmp_path):
+    cache.write_text("a file, in which no folder can be made")
+    source = tmp_path / "module.py"
+    source.write_text("def scaled(number):\n    return FACTOR * number\n")
+    for factor in (2, 3):  # as if a constant in another file had changed
+        names = {"FACTOR": factor, "__name__": __name__}
+        exec(compile(source.read_text(), source, "exec"), names)
+        assert compiled(names["scaled"])(10) == 10 * factor
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_full_disk_only_costs_time(monkeypatch):
+    def refuse_to_write(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", refuse_to_write)
+    assert compiled(steps)(3).tolist() == [0, 0.5, 1]
 
 
 def test_a_compiled_function_is_sent_to_workers_by_name():

@@ -13,9 +13,9 @@ import pytest
 from killing import KilledError, contents, killed_after
 
 from platofp_dask import PlatofpError, TemporaryError
+from platofp_dask.outputs.folders import claim, discard
+from platofp_dask.outputs.ledger import single_file
 from platofp_dask.support.files import write_text
-from platofp_dask.support.folders import claim, discard
-from platofp_dask.support.ledger import single_file
 
 OLD = {"summary.json": "1", "tables/a": "1", "tables/b": "1", "figures/c": "1", "other": "1"}
 NEW = {"summary.json": "2", "tables/a": "2", "tables/d": "2"}
@@ -71,7 +71,7 @@ def test_a_users_file_in_the_way_stops_the_move_before_it_starts(out, name, mess
 
 def test_a_file_that_comes_while_a_move_is_cut_off_is_safe(out, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("platofp_dask.support.folders.carry_out", lambda *_: sys.exit())
+        patch.setattr("platofp_dask.outputs.folders.carry_out", lambda *_: sys.exit())
         with pytest.raises(SystemExit):
             publish(out, NEW, mend=True)
     (out / "tables/d").write_text("mine")

@@ -9,8 +9,8 @@ import pytest
 from helpers import DATA
 from killing import contents
 
+from platofp_dask.outputs.folders import discard
 from platofp_dask.support.files import checksum_of, write_json, write_text
-from platofp_dask.support.folders import discard
 
 FIGURE = "\x89PNG Matplotlib"
 

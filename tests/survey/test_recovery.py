@@ -14,8 +14,8 @@ from helpers import assert_same_results, command, copy_of, wait_until
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, TemporaryError
 from platofp_dask.cluster.client import Cluster
+from platofp_dask.outputs.folders import OutputFolder, claim
 from platofp_dask.support.files import write_text
-from platofp_dask.support.folders import OutputFolder, claim
 from platofp_dask.survey import tiles
 
 SPF = {"field.pointing": "SPF"}
@@ -122,7 +122,7 @@ def test_a_changed_eclipse_file_or_code_makes_tiles_stale(run, many_tiles, tmp_p
     few = run(many_tiles, {"eclipses.file": tmp_path / "eclipses"}).summary["n_false_positives"]
     (tmp_path / "eclipses").write_text("90000 1\n")
     assert run(many_tiles).summary["n_false_positives"] > few
-    monkeypatch.setattr("platofp_dask.survey.plan.code_fingerprint", lambda *_: "other code")
+    monkeypatch.setattr("platofp_dask.survey.staleness.code_fingerprint", lambda *_: "other code")
     assert run(many_tiles).record["tiles"]["reused"] == 0
 
 

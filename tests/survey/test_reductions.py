@@ -8,11 +8,11 @@ from helpers import assert_same_results, sorted_tables, star_field
 
 import platofp_dask as platofp
 from platofp_dask import Settings
-from platofp_dask.report import terminal
-from platofp_dask.report.assignment_text import show_assignment
+from platofp_dask.report.text import terminal
+from platofp_dask.report.text.assignment import show_assignment
+from platofp_dask.summary.bins import magnitude_bin
+from platofp_dask.summary.paper_rule import budget_scenario
 from platofp_dask.survey import tiles
-from platofp_dask.survey.bins import magnitude_bin
-from platofp_dask.survey.paper_rule import budget_scenario
 
 EDGES = np.arange(9.75, 13.3, 0.5)
 

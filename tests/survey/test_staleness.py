@@ -7,12 +7,12 @@ from helpers import assert_same_results, star_field
 import platofp_dask as platofp
 from platofp_dask import PlatofpError
 from platofp_dask.config.sources import all_keys
+from platofp_dask.outputs.folders import claim
 from platofp_dask.store.tiles import Store, open_store
 from platofp_dask.support.files import write_text
-from platofp_dask.support.folders import claim
-from platofp_dask.survey.plan import Plan
 from platofp_dask.survey.revisit import original_method, original_store
 from platofp_dask.survey.run_inputs import RunInputs
+from platofp_dask.survey.staleness import Plan
 
 HERE = star_field(7, 90.2, -45.4, radius_deg=0.02, n_stars=30, n_targets=6)
 THERE = star_field(8, 92.2, -45.4, radius_deg=0.02, n_stars=30, n_targets=6)

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from platofp_dask import load_settings
+from platofp_dask.summary.paper_rule import ASSIGNED_METRICS, choose_metric
+from platofp_dask.summary.tables import Counts, make_tables
+from platofp_dask.summary.tally import Counter, merge_tallies, tally_windows
 from platofp_dask.support.hashing import Purpose, lottery_number
-from platofp_dask.survey.paper_rule import ASSIGNED_METRICS, choose_metric
-from platofp_dask.survey.tables import Counts, make_tables
-from platofp_dask.survey.tally import Counter, merge_tallies, tally_windows
 from platofp_dask.window.metrics import VERDICT_BIT
 
 SETTINGS = load_settings({"field.view": "cameras"})

@@ -34,7 +34,7 @@ def quick_figures(monkeypatch):
         for section in sections:
             write_text(folder / f"{section.name}.png", f"{run.record['key']} {len(sections)}")
 
-    monkeypatch.setattr("platofp_dask.report.page.draw_figures", draw)
+    monkeypatch.setattr("platofp_dask.report.pages.report.draw_figures", draw)
 
 
 class User:

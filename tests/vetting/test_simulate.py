@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError
-from platofp_dask.vetting import formula_check
+from platofp_dask.simulation import formula_check
 
 
 @pytest.fixture(scope="module")

@@ -9,22 +9,22 @@ from scipy.ndimage import affine_transform
 from scipy.stats import chi2, kstest
 
 from platofp_dask.instrument.psf_table import tabulate
-from platofp_dask.window.calibrated import (
+from platofp_dask.window.calibrated.chi_square import (
     SOURCE,
     signature,
     strongest_neighbours,
     window_weights,
 )
-from platofp_dask.window.pixels import render
-from platofp_dask.window.readouts import mask_pixels, readout_noise, readout_weights
-from platofp_dask.window.source_fits import fit_sources, predict
-from platofp_dask.window.tolerance import (
+from platofp_dask.window.calibrated.readouts import mask_pixels, readout_noise, readout_weights
+from platofp_dask.window.calibrated.source_fits import fit_sources, predict
+from platofp_dask.window.calibrated.tolerance import (
     render_variants,
     respond_in_variants,
     tolerance_of,
     total_light,
     widened,
 )
+from platofp_dask.window.pixels import render
 
 OPTICAL = reference_psf(128)
 PSF = tabulate(OPTICAL, 0.2)

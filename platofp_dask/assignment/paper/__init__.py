@@ -1,0 +1,1 @@
+"""The plan for the paper's tests, and the paper's own rule."""

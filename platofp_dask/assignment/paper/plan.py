@@ -1,0 +1,246 @@
+"""The best use of the budgets under the paper's tests.
+
+A metric is credited with only the cameras that measure it. In the payload view a star may carry its metric
+in some of its groups. In the other views it carries it in all of its windows or in none.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.assignment.budgets import Offers, best_choice, best_total, capacities, grant, slots_used
+from platofp_dask.assignment.codes import (
+    ECOB,
+    EFX,
+    FLUX,
+    METRIC_NAMES,
+    NCOB,
+    NONE,
+    NOT_FIXED,
+    SFX,
+    TFX,
+    slots_for,
+)
+from platofp_dask.assignment.library import choose_shapes
+from platofp_dask.assignment.onboard import OnBoard, Plan
+from platofp_dask.assignment.paper.masks import row_patterns, tabulate_shares
+from platofp_dask.assignment.paper.options import OPTIONS, Events, weigh_options
+from platofp_dask.cluster.client import Cluster
+from platofp_dask.config import Settings
+from platofp_dask.config.method import BudgetSettings
+from platofp_dask.instrument.views import cameras_per_unit
+from platofp_dask.store.tiles import Store
+from platofp_dask.summary.planets import PLANETS
+from platofp_dask.survey.chosen_windows import TileWindows, map_tiles, window_scenes
+from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.window.records import Population
+
+UNAVAILABLE = -1.0
+NO_SHAPES = np.empty(0, np.int64)
+
+
+class Parts(NamedTuple):
+    """The sets of windows that get a metric together, star by star."""
+
+    first: np.ndarray  # each part's first window, and the number of windows at the end
+    star: np.ndarray
+    units: np.ndarray
+    brightest_first: np.ndarray
+
+    def sums(self, by_window: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_window, self.first[:-1]) if len(by_window) else by_window
+
+    def n_alike(self, metric: np.ndarray) -> np.ndarray:
+        """How many of its star's parts carry each part's metric."""
+        key = self.star * len(METRIC_NAMES) + metric
+        return np.bincount(key)[key]
+
+
+class Catches(NamedTuple):
+    options: np.ndarray
+    parts: Parts
+    caught: (
+        np.ndarray
+    )  # [part, parts that carry the metric - 1, metric]; UNAVAILABLE if the library lacks a mask
+
+    def of(self, metric: np.ndarray) -> np.ndarray:
+        """What each part catches with these metrics."""
+        return self.caught[np.arange(len(metric)), self.parts.n_alike(metric) - 1, metric]
+
+
+def _most_parts(settings: Settings) -> int:
+    return 4 if settings.field.view == "payload" else 1
+
+
+def weigh(
+    on_board: OnBoard, store: Store, method: Method, cluster: Cluster, *, shapes: np.ndarray, search: bool
+) -> np.ndarray:
+    """OPTIONS as [window, parts that carry the metric - 1].
+
+    Tailored masks come from a free search, or else from among `shapes`.
+    """
+    return start_weighing(on_board, store, method, cluster, shapes=shapes, search=search)()
+
+
+def start_weighing(
+    on_board: OnBoard, store: Store, method: Method, cluster: Cluster, *, shapes: np.ndarray, search: bool
+) -> Callable[[], np.ndarray]:
+    """Set the workers to `weigh`. The function that is returned waits for the result."""
+    windows = on_board.windows[["source_id", "unit", "p_mag", "tile"]].assign(
+        n_windows=on_board.by_window(on_board.n_windows)
+    )
+    label = "Trying the library" if len(shapes) else "Weighing the paper's metrics"
+    shared = {"method": method, "shapes": shapes, "search": search}
+    results = map_tiles(
+        cluster, "Searching masks" if search else label, _weigh_tile, windows, store, **shared
+    )
+
+    def collect() -> np.ndarray:
+        options = np.zeros((len(windows), _most_parts(method.settings)), OPTIONS)
+        for rows, weighed in results:
+            options[rows] = weighed
+        return options
+
+    return collect
+
+
+def _one_event(depth_ppm: float, duration_h: float) -> Population:
+    return Population(np.array([depth_ppm]), np.array([duration_h]), np.array([depth_ppm * duration_h**0.5]))
+
+
+def _weigh_tile(job: TileWindows, method: Method, shapes: np.ndarray, search: bool) -> np.ndarray:
+    population, patterns, n_windows = (
+        method.population,
+        row_patterns(shapes),
+        job.columns["n_windows"][:, None],
+    )
+    n_cases = _most_parts(method.settings)
+    n_carrying = np.minimum(n_windows, 1 + np.arange(n_cases)) if n_cases > 1 else n_windows
+    cameras = n_carrying * cameras_per_unit(method.settings)
+    typical = _one_event(population.depth_ppm.mean(), population.duration_h.mean())
+    events = Events(population, tabulate_shares(population), typical, _one_event(*PLANETS["jupiter"][:2]))
+    options = np.zeros(cameras.shape, OPTIONS)
+    for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method):
+        options[rows] = weigh_options(
+            scene, targets, cameras[rows], events, method.rules, shapes, patterns, search
+        )
+    return options
+
+
+def at_full_strength(options: np.ndarray, name: str) -> np.ndarray:
+    """A field of OPTIONS if all of a star's windows carry the metric."""
+    return options[name][:, -1]
+
+
+def paper_library(
+    on_board: OnBoard, options: np.ndarray, metrics: list[int], budget: BudgetSettings
+) -> np.ndarray:
+    priority = on_board.by_window(on_board.stars["priority"].to_numpy())
+    masks, caught = at_full_strength(options, "mask"), at_full_strength(options, "caught")
+    bids = [(masks[:, metric], priority * caught[:, metric]) for metric in metrics]
+    return choose_shapes(on_board.fixed_masks(), bids, budget.mask_shapes)
+
+
+def catches_of(on_board: OnBoard, options: np.ndarray, shapes: np.ndarray, settings: Settings) -> Catches:
+    first = np.arange(len(options) + 1) if _most_parts(settings) > 1 else on_board.first
+    star, p_mag = on_board.first.searchsorted(first[:-1], "right") - 1, on_board.windows["p_mag"].to_numpy()
+    units = np.add.reduceat(on_board.unit_bits, first[:-1]) if len(options) else on_board.unit_bits
+    parts = Parts(first, star, units.astype(np.uint32), np.argsort(p_mag[first[:-1]], kind="stable"))
+    masks, rows = at_full_strength(options, "mask"), np.arange(len(options))
+    caught = np.empty((len(star), *options["caught"].shape[1:]))
+    for metric in range(masks.shape[1]):
+        used = _metric_used(masks, np.full(len(options), metric))
+        caught[:, :, metric] = parts.sums(options["caught"][rows, :, used])
+        if metric not in (NONE, NCOB):
+            is_lacking = parts.sums(~np.isin(masks[rows, used], shapes)) > 0
+            caught[is_lacking | (on_board.by_star(masks[:, metric] != 0) == 0)[star], :, metric] = UNAVAILABLE
+    return Catches(options, parts, caught)
+
+
+def _metric_used(masks: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """A window with no secondary or tailored mask falls back on its extended one."""
+    has_no_mask = masks[np.arange(len(metric)), metric] == 0
+    return np.where(((metric == SFX) | (metric == TFX)) & has_no_mask, EFX, metric)
+
+
+def as_plan(on_board: OnBoard, catches: Catches, part_metric: np.ndarray) -> Plan:
+    options, parts = catches.options, catches.parts
+    metric, n_alike = (
+        np.repeat(values, np.diff(parts.first)) for values in (part_metric, parts.n_alike(part_metric))
+    )
+    pick = np.arange(len(metric)), n_alike - 1, _metric_used(at_full_strength(options, "mask"), metric)
+    n_windows_alike = n_alike * np.repeat(np.diff(parts.first), np.diff(parts.first))
+    rejected = on_board.by_star(options["planet_rejected"][pick] / n_windows_alike).clip(max=1)
+    return Plan(
+        metric,
+        options["mask"][pick],
+        options["expected_fp"][:, 0],
+        options["caught"][pick],
+        options["caught_diff"][pick],
+        rejected.mean() if len(rejected) else np.nan,
+    )
+
+
+def optimum(
+    on_board: OnBoard,
+    catches: Catches,
+    flux_metrics: list[int],
+    budget: BudgetSettings,
+    scales: tuple[float, ...],
+) -> tuple[np.ndarray, list[float]]:
+    """Each part's metric in the best choice, and the best catch at each scale of the budget."""
+    parts, fixed = catches.parts, on_board.stars["fixed"].to_numpy()
+    in_all_parts = catches.caught[:, -1, flux_metrics]
+    by_star = np.column_stack([np.bincount(parts.star, column, len(fixed)) for column in in_all_parts.T])
+    best_flux = np.array(flux_metrics)[by_star.argmax(axis=1)]
+    offers, offered_metric = _offers(on_board, catches, best_flux)
+    room = capacities(budget, offers.n_units)
+    chosen = best_choice(offers, room).offer
+    is_carrying = offers.slots[chosen].sum(axis=1)[parts.star] & parts.units > 0
+    metric = np.where(is_carrying, offered_metric[chosen][parts.star], NONE)
+
+    # Fluxes that are left over go to the brightest stars.
+    flux, order = best_flux[parts.star], parts.brightest_first
+    may_ask = (fixed == NOT_FIXED)[parts.star] & (
+        catches.caught[np.arange(len(flux)), 0, flux] != UNAVAILABLE
+    )
+    spare = (room - slots_used(offers.slots[chosen], offers.n_units))[FLUX]
+    metric = np.where(grant(order[(may_ask & (metric == NONE))[order]], parts.units, spare), flux, metric)
+    return metric, [best_total(offers, capacities(budget, offers.n_units, scale)) for scale in scales]
+
+
+def _offers(on_board: OnBoard, catches: Catches, best_flux: np.ndarray) -> tuple[Offers, np.ndarray]:
+    """For each star, its fixed metric or none, and then each resource in each set of its parts."""
+    parts, fixed, n_stars = catches.parts, on_board.stars["fixed"].to_numpy(), len(best_flux)
+    place, n_parts = (
+        np.arange(len(parts.star)) - parts.star.searchsorted(parts.star),
+        np.bincount(parts.star, minlength=n_stars),
+    )
+    least = fixed.clip(NONE)
+    found = [
+        (
+            np.arange(n_stars),
+            least,
+            on_board.star_units,
+            np.bincount(parts.star, catches.of(least[parts.star]).clip(0), n_stars),
+        )
+    ]
+    for pattern in range(1, 2 ** catches.caught.shape[1]):
+        rows = np.flatnonzero(
+            (pattern >> place & 1 > 0) & ((pattern < 2**n_parts) & (fixed == NOT_FIXED))[parts.star]
+        )
+        star, units = (
+            parts.star[rows],
+            np.bincount(parts.star[rows], parts.units[rows], n_stars).astype(np.uint32),
+        )
+        for metric in np.broadcast_arrays(best_flux, NCOB, ECOB):
+            caught = catches.caught[rows, pattern.bit_count() - 1, metric[star]]
+            value = np.bincount(star, np.where(caught == UNAVAILABLE, -np.inf, caught), n_stars)
+            useful = np.flatnonzero(value > 0)
+            found.append((useful, metric[useful], units[useful], value[useful]))
+    star, metric, units, value = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(star, kind="stable")
+    weighted = (value * on_board.stars["priority"].to_numpy()[star])[order]
+    first = np.r_[0, np.bincount(star, minlength=n_stars).cumsum()]
+    return Offers(first, weighted, slots_for(metric[order], units[order]), on_board.n_units), metric[order]

@@ -1,0 +1,1 @@
+"""Stars from the Gaia archive."""

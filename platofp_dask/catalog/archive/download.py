@@ -1,0 +1,218 @@
+"""Downloading stars from the Gaia archive, in pieces that are each checked against their count.
+
+All progress is kept in a folder, as files named after their piece, so that a repeated command resumes.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from platofp_dask.catalog.archive.connection import Connection
+from platofp_dask.catalog.archive.queries import (
+    COLUMNS,
+    COUNT_COLUMNS,
+    Piece,
+    planned_pieces,
+    position_queries,
+)
+from platofp_dask.catalog.archive.tap import QueryError, QuotaError, Result, TapClient, TooMuchError
+from platofp_dask.config import FetchSettings
+from platofp_dask.errors import PlatofpError, TemporaryError
+from platofp_dask.store.cones import Cone
+from platofp_dask.support.files import fingerprint, read_json, remove, write_json, write_parquet
+from platofp_dask.support.log import log
+from platofp_dask.support.threads import in_threads
+from platofp_dask.tables.cells import identifiers, numbers
+from platofp_dask.tables.detect import open_table
+from platofp_dask.tables.layout import Layout
+
+_SYNCHRONOUS_ROWS = 100_000  # a synchronous query has little time
+_WHEN_SLOW = "Repeat the command when the archive is less busy"
+
+
+class _Count(NamedTuple):
+    n_rows: int
+    first_id: int
+    last_id: int
+
+
+@contextmanager
+def open_archive(fetch: FetchSettings, folder: Path, plan: str) -> Iterator["Archive"]:
+    """The archive, logged in if that is asked for. What the folder holds of another `plan` is dropped."""
+    with Connection(fetch) as connection:
+        client = TapClient(fetch, connection)
+        if read_json(folder / "plan.json") != plan:
+            client.delete_jobs(folder)
+            remove(folder)
+            write_json(folder / "plan.json", plan)
+        try:
+            yield Archive(fetch, client, folder)
+        except BaseException:
+            if n_jobs := len(list(folder.glob("*.job"))):
+                log.info("%d job(s) go on at the archive. Repeating the command takes them up", n_jobs)
+            raise
+        client.delete_jobs(folder)
+
+
+class Archive:
+    def __init__(self, fetch: FetchSettings, client: TapClient, folder: Path) -> None:
+        self._settings, self._client, self._folder = fetch, client, folder
+
+    def stars(self, cones: list[Cone]) -> list[Path]:
+        """Fetch the stars in some cones, as Parquet files."""
+        pieces = planned_pieces(cones, self._settings)
+        by_piece = in_threads(
+            "Fetching pieces",
+            lambda number: self._fetch(pieces[number], f"Piece {number + 1} of {len(pieces)}"),
+            range(len(pieces)),
+            n_threads=self._settings.parallel_jobs,
+            stop=self._client.stop,
+        )
+        paths = [path for paths in by_piece for path in paths]
+        if not paths:
+            remove(self._folder)
+            raise PlatofpError(
+                "The archive has no stars there. Check fetch.cone, fetch.max_g_mag and fetch.table."
+            )
+        return paths
+
+    def positions(self, ids: np.ndarray) -> pa.Table:
+        """The source_id, ra and dec of those of these ids that the archive knows."""
+        found = pa.concat_tables(self._positions(adql) for adql in position_queries(ids, self._settings))
+        others = np.setdiff1d(ids, found["source_id"])
+        # Asking again for the others tells an unknown id from an answer that was cut short.
+        return pa.concat_tables([found, self.positions(others)]) if 0 < len(others) < len(ids) else found
+
+    def _positions(self, adql: str) -> pa.Table:
+        path = self._folder / f"{fingerprint(adql)}.positions"
+        try:
+            if not path.exists():
+                write_parquet(path, self._query(adql, "Finding the listed ids", _positions))
+        except TooMuchError as error:
+            raise self._client.failure(str(error), _WHEN_SLOW) from None
+        return pq.read_table(path)
+
+    def _fetch(self, piece: Piece, label: str, n_too_slow: int = 0) -> list[Path]:
+        """A piece's files. One that is too large or too slow is fetched as its halves."""
+        path, was_halved = self._path(piece, "parquet"), self._path(piece, "halved")
+        if not was_halved.exists():
+            try:
+                n_rows = self._count(piece, label).n_rows
+                if not n_rows:
+                    return []
+                if _holds(path, n_rows) or self._fetch_whole(piece, n_rows, label):
+                    return [path]
+                n_too_slow = 0
+            except TooMuchError as error:
+                n_too_slow += 1
+                if n_too_slow >= self._settings.attempts:
+                    raise self._client.failure(str(error), _WHEN_SLOW) from None
+                log.info("%s was too much for the archive (%s). Asking for its halves", label, error)
+            was_halved.touch()
+        count = self._known_count(piece)
+        halves = piece.halves((count.first_id, count.last_id) if count else None)
+        paths = [
+            path
+            for half in halves
+            if half.first_id <= half.last_id
+            for path in self._fetch(half, label, n_too_slow)
+        ]
+        # Halves of a list's cones may overlap, so they can hold more.
+        if count and (n_fetched := sum(pq.read_metadata(path).num_rows for path in paths)) < count.n_rows:
+            for stale in self._folder.glob("*.count"):
+                stale.unlink(missing_ok=True)
+            raise TemporaryError(
+                f"The archive counts {count.n_rows:,} stars in a piece, but {n_fetched:,} in its halves. "
+                "Repeat the command, which counts again."
+            )
+        return paths
+
+    def _fetch_whole(self, piece: Piece, n_rows: int, label: str) -> bool:
+        """Whether the piece came in one answer. The archive cuts long ones short, and does not say so."""
+        while n_rows <= self._max_rows:
+            try:
+                adql = piece.star_query(self._settings)
+                table = self._client.query(adql, self._answer(adql), lambda path: _stars(path, n_rows), label)
+            except QuotaError:
+                continue
+            if len(table) == n_rows:
+                write_parquet(self._path(piece, "parquet"), table)
+            return len(table) == n_rows
+        return False
+
+    @property
+    def _max_rows(self) -> int:
+        per_job = self._settings.rows_per_job
+        return min(per_job, _SYNCHRONOUS_ROWS) if self._client.is_synchronous else per_job
+
+    def _count(self, piece: Piece, label: str) -> _Count:
+        if (count := self._known_count(piece)) is None:
+            count = self._query(piece.count_query(self._settings), label, _counts)
+            write_json(self._path(piece, "count"), count)
+        return count
+
+    def _known_count(self, piece: Piece) -> _Count | None:
+        saved = read_json(self._path(piece, "count"))
+        return _Count(*saved) if saved else None
+
+    def _query(self, adql: str, label: str, check: Callable[[Path], Result]) -> Result:
+        try:
+            return self._client.query(adql, self._answer(adql), check, label)
+        except QuotaError:  # the client has turned to synchronous queries
+            return self._client.query(adql, self._answer(adql), check, label)
+
+    def _answer(self, adql: str) -> Path:
+        return self._folder / f"{fingerprint(adql)}.answer"
+
+    def _path(self, piece: Piece, suffix: str) -> Path:
+        return self._folder / f"{piece.name}.{suffix}"
+
+
+def _holds(path: Path, n_rows: int) -> bool:
+    try:
+        return pq.read_metadata(path).num_rows == n_rows
+    except (OSError, pa.ArrowInvalid):
+        return False
+
+
+def _read_answer(path: Path, names: tuple[str, ...], whole_numbers: tuple[str, ...]) -> pa.Table:
+    layout = Layout({name: (name,) for name in names}, {name: [{name}] for name in names}, remedy="")
+    columns: dict[str, list[np.ndarray]] = {name: [np.empty(0, np.int64)] for name in names}
+    try:
+        with open_table(path, layout, label="its answer") as table:
+            for batch in table.batches(0):
+                for name in names:
+                    is_whole = name in whole_numbers
+                    columns[name].append(
+                        identifiers(batch, name, "")[0] if is_whole else numbers(batch, name)
+                    )
+    except PlatofpError as error:
+        raise QueryError(str(error)) from None
+    return pa.table({name: np.concatenate(parts) for name, parts in columns.items()})
+
+
+def _counts(path: Path) -> _Count:
+    table = _read_answer(path, COUNT_COLUMNS, COUNT_COLUMNS)
+    if len(table) != 1:
+        raise QueryError(f"it answered a count with {len(table)} rows")
+    count = _Count(*(column[0].as_py() for column in table.columns))
+    if count.n_rows > count.last_id - count.first_id + 1:
+        raise QueryError("its count does not fit its range of ids")
+    return count
+
+
+def _stars(path: Path, n_counted: int) -> pa.Table:
+    table = _read_answer(path, COLUMNS, ("source_id",))
+    if not 0 < len(table) <= n_counted:
+        raise QueryError(f"it sent {len(table):,} rows where it had counted {n_counted:,}")
+    return table
+
+
+def _positions(path: Path) -> pa.Table:
+    table = _read_answer(path, ("source_id", "ra", "dec"), ("source_id",))
+    return table.cast(pa.schema({"source_id": pa.int64(), "ra": pa.float64(), "dec": pa.float64()}))

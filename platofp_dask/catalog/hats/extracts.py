@@ -1,0 +1,113 @@
+"""Extracts of a HATS catalogue's files: only the columns that we read, and the rows in some cones."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from platofp_dask.catalog.hats.selection import HatsSelection
+from platofp_dask.catalog.sources import InputFile
+from platofp_dask.catalog.stars import star_layout
+from platofp_dask.config import Settings
+from platofp_dask.errors import PlatofpError
+from platofp_dask.store.cones import Region
+from platofp_dask.store.hats_catalog import HatsCatalog, Place
+from platofp_dask.store.healpix import INDEX_ORDER
+from platofp_dask.support.files import atomic, file_fingerprint, fingerprint, read_json, write_json
+from platofp_dask.support.remote import Remote
+from platofp_dask.support.threads import in_threads, pause
+
+_THREADS = 4
+
+
+def extract(selection: HatsSelection, settings: Settings, folder: Path) -> list[InputFile]:
+    """Save an extract of each selected file in a folder, keeping those that an earlier try has made."""
+    catalog, remote = selection.catalog, Remote(settings.fetch.attempts, settings.fetch.first_pause_s)
+    region = Region(selection.sky.cones) if selection.sky else None
+    chosen = catalog.position_columns | {str(role): name for role, name in settings.catalog.columns.items()}
+    layout = star_layout(settings.catalog.model_copy(update={"columns": chosen}))
+    plan = fingerprint(selection.sky and selection.sky.cones, settings.catalog.model_dump())
+
+    def extract_one(file: Place) -> InputFile:
+        path = folder / f"{fingerprint(plan, catalog.stamp(file))}.parquet"
+        if not path.exists():
+            with _opened(file, remote) as parquet:
+                header = parquet.schema_arrow.names
+                names = {role: header[place] for role, place in layout.require(header, str(file)).items()}
+                write_json(path.with_suffix(".json"), names)
+                with atomic(path) as partial:
+                    _write_extract(parquet, names, catalog, region, partial, remote)
+        # With fewer columns beside them, some of these names might not be recognised.
+        names = read_json(path.with_suffix(".json"))
+        recognised = layout.match(pq.read_schema(path).names)
+        columns = catalog.position_columns | {role: names[role] for role in names if role not in recognised}
+        checksum = file_fingerprint(path)
+        return InputFile(path, str(file), checksum, is_whole_query=False, columns=columns, is_download=True)
+
+    extracts = in_threads("Reading tiles", extract_one, selection.files, n_threads=_THREADS, stop=remote.stop)
+    if not any(pq.read_metadata(file.path).num_rows for file in extracts):
+        raise selection.no_stars()
+    return extracts
+
+
+def _write_extract(
+    parquet: Any,
+    names: dict[str, str],
+    catalog: HatsCatalog,
+    region: Region | None,
+    path: Path,
+    remote: Remote,
+) -> None:
+    whole = parquet.schema_arrow  # its metadata can declare units
+    schema = pa.schema([whole.field(name) for name in dict.fromkeys(names.values())], whole.metadata)
+    with pq.ParquetWriter(path, schema) as writer:
+        for group in _wanted_row_groups(parquet, catalog, region):
+            pause(remote.stop, 0)
+            rows = parquet.read_row_group(group, schema.names, use_threads=False)
+            writer.write_table(_inside(rows, names, region).select(schema.names))
+
+
+@contextmanager
+def _opened(file: Place, remote: Remote) -> Iterator[Any]:
+    try:
+        with (
+            file.open("rb") if isinstance(file, Path) else remote.open(file) as content,
+            pq.ParquetFile(content, pre_buffer=False) as parquet,
+        ):
+            yield parquet
+    except FileNotFoundError:
+        raise PlatofpError(
+            f"The catalogue lists the tile {file}, but it is not there or not public. Use a whole copy."
+        ) from None
+    except (pa.ArrowException, OSError) as error:
+        if getattr(error, "errno", None):  # our own disk's fault
+            raise
+        raise PlatofpError(f"{file} is no whole Parquet file ({error}). Copy it again.") from None
+
+
+def _wanted_row_groups(parquet: Any, catalog: HatsCatalog, region: Region | None) -> Iterator[int]:
+    """Where the footer gives each group's range of HEALPix indices, those off the region are not read."""
+    index = catalog.properties.get("hats_col_healpix", "_healpix_29")
+    shift = 2 * (INDEX_ORDER - int(catalog.properties.get("hats_col_healpix_order", INDEX_ORDER)))
+    names = [parquet.schema.column(place).path for place in range(len(parquet.schema))]
+    for group in range(parquet.num_row_groups):
+        span = index in names and parquet.metadata.row_group(group).column(names.index(index)).statistics
+        if not (region and span and span.has_min_max) or region.touches(
+            span.min << shift, (span.max + 1) << shift
+        ):
+            yield group
+
+
+def _inside(rows: pa.Table, names: dict[str, str], region: Region | None) -> pa.Table:
+    """The rows in the region. One with no position stays, for the reader to refuse."""
+    if region is None:
+        return rows
+    ra_deg, dec_deg = (rows[names[role]].cast(pa.float64()).to_numpy() for role in ("ra", "dec"))
+    has_position = np.isfinite(ra_deg) & np.isfinite(dec_deg)
+    is_kept = ~has_position
+    is_kept[has_position] = region.holds(ra_deg[has_position], dec_deg[has_position])
+    return rows.filter(is_kept)

@@ -1,0 +1,1 @@
+"""Stars that a user names: lists, ids, names and positions."""

@@ -1,0 +1,226 @@
+"""Output folders that are locked while written, and replaced only by a whole result.
+
+New content is built under `.platofp/next`, where it outlives an interruption. Once whole, it is renamed
+to `.platofp/ready` and moved into place, the closing file last. If that is cut off, the next command
+to lock the folder completes the move. ledger.py says which files may be replaced.
+"""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, Literal
+
+from platofp_dask.errors import PlatofpError, TemporaryError, explain_disk_errors
+from platofp_dask.outputs.ledger import PRIVATE as PRIVATE
+from platofp_dask.outputs.ledger import Ledger, read_ledger, resolved
+from platofp_dask.outputs.locks import locked
+from platofp_dask.outputs.publish import carry_out, plan_move, require_way_clear
+from platofp_dask.support.files import read_json, remove, write_json
+
+Kind = Literal["run", "store", "sweep", "comparison", "vetting"]
+# What we keep in the private folder. Anything else there is the user's.
+_BOOKKEEPING = ("is-*", "lock", "written.json", "move.json", "inputs.json", "made-on-its-own", ".*.partial")
+_WORK = ("next", "next-*", "ready", "scratch", "tables", "downloads", "added")
+
+
+@dataclass(frozen=True)
+class OutputFolder:
+    """A claimed folder. Each kind of content has its own `staging_name`: "next", "next-report" and so on."""
+
+    path: Path
+    staging_name: str = "next"
+
+    @property
+    def private(self) -> Path:
+        return self.path / PRIVATE
+
+    @property
+    def staging(self) -> Path:
+        """Where the next content is built."""
+        return self.private / self.staging_name
+
+    @property
+    def scratch(self) -> Path:
+        """Work in progress that is not published."""
+        return self.private / "scratch"
+
+    @property
+    def saved_tables(self) -> Path:
+        """Tables that a Python caller gave, saved for the workers."""
+        return self.private / "tables"
+
+    @property
+    def inputs(self) -> list[str]:
+        return read_json(self.private / "inputs.json") or []
+
+    def protect(self, inputs: Iterable[str | os.PathLike[str]]) -> None:
+        """Declare files or stores that the command reads. Nothing that it publishes will touch them."""
+        paths, private = resolved(inputs), self.private.resolve()
+        for path in paths:
+            if path.is_relative_to(private) and any(
+                fnmatchcase(path.relative_to(private).as_posix().partition("/")[0], name) for name in _WORK
+            ):
+                raise PlatofpError(f"{path} lies among platofp's work in progress. Move it out of {PRIVATE}.")
+        write_json(self.private / "inputs.json", sorted({*self.inputs, *map(str, paths)}))
+
+    def ledger(self) -> Ledger:
+        return read_ledger(self.path, self.inputs)
+
+    def mark_as_users_store(self) -> None:
+        """Say that the user asked for this store. A run then leaves it alone, even in its own folder."""
+        (self.private / "made-on-its-own").touch()
+
+    def holds_users_store(self) -> bool:
+        """Whether the folder "store" of this run holds a store that the run did not make."""
+        store, manifest = self.path / "store", "store/store.json"
+        if store.is_symlink() or (store / PRIVATE / "made-on-its-own").exists():
+            return True
+        return read_json(self.path / manifest) is not None and self.ledger().state(manifest) in (
+            "changed",
+            "foreign",
+        )
+
+    def publish(self, *, outdated: tuple[str, ...] = (), mend: bool = False) -> None:
+        """Move the staged entries into place, and remove those files of ours that they make outdated.
+
+        These are our old files in a staged subfolder, and in the `outdated` entries, which may be patterns
+        such as "assignment*". A user's file that is in the way stops the move before it starts. With
+        `mend`, a file of ours that has changed is set aside and does not stop it.
+        """
+        for leftover in [*self.staging.rglob(".*.partial"), *self.staging.glob(f"*/{PRIVATE}/lock")]:
+            leftover.unlink(missing_ok=True)
+        move, ledger = plan_move(self.staging, outdated, mend), self.ledger()
+        require_way_clear(move, self.staging, ledger)
+        # The old ledger goes along, since it may have come from records that the move replaces.
+        write_json(self.private / "move.json", [move, ledger.files])
+        self.staging.rename(self.private / "ready")
+        self.complete_move()
+
+    def complete_move(self) -> None:
+        ready = self.private / "ready"
+        if ready.is_dir() and (plan := read_json(self.private / "move.json")):
+            move, old_files = plan
+            ledger = Ledger(self.path, old_files, resolved(self.inputs))
+            require_way_clear(move, ready, ledger)
+            carry_out(move, ready, ledger)
+            remove(self.scratch)
+        remove(self.private / "move.json")
+        remove(ready)
+
+
+@contextmanager
+def claim(
+    path: str | os.PathLike[str], kind: Kind, *, inputs: Iterable[str | os.PathLike[str]] = ()
+) -> Iterator[OutputFolder]:
+    """Lock a new or empty folder, or one that we made, for writing. `inputs` go to `OutputFolder.protect`.
+
+    If the command fails in a folder that held nothing of ours, the folder is left as it was found,
+    unless there is work that repeating the command would go on with.
+    """
+    folder = OutputFolder(Path(path).expanduser().absolute())
+    with explain_disk_errors(folder.path):
+        _require_ours(folder, kind)
+        was_unused = not folder.private.exists()
+        new_folders = [parent for parent in folder.private.parents if not parent.exists()]
+        try:
+            folder.private.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, FileNotFoundError):
+            raise PlatofpError(f"Cannot make {folder.path}. Check the path, and any link in it.") from None
+        with _tidying([folder.private, *new_folders]), locked(folder.private / "lock", folder.path):
+            try:
+                (folder.private / f"is-{kind}").touch()
+                folder.protect(inputs)
+                folder.complete_move()
+                yield folder
+            except BaseException as error:
+                if was_unused and not _is_worth_keeping(folder, error):
+                    _remove_private(folder)
+                raise
+            finally:
+                remove(folder.saved_tables)
+                if not (folder.private / "ready").exists():
+                    remove(folder.private / "inputs.json")
+
+
+def discard(path: Path, kind: Kind, *, inputs: Iterable[str | os.PathLike[str]] = ()) -> bool:
+    """Remove our files from a folder, and the folder if that empties it. Returns whether it is gone."""
+    with _tidying([path]), claim(path, kind, inputs=inputs) as folder:
+        ledger = folder.ledger()
+        if any(ledger.state(name) == "input" for name in ledger.files):
+            return False
+        has_users_store = folder.holds_users_store()
+        if not has_users_store:
+            _remove_private(OutputFolder(path / "store"))
+        for name in ledger.files:
+            if not (has_users_store and name.startswith("store/")):
+                ledger.drop(name)
+        _remove_private(folder)
+    return not path.exists()
+
+
+def _entries(folder: OutputFolder, patterns: tuple[str, ...]) -> list[Path]:
+    return [entry for pattern in patterns for entry in folder.private.glob(pattern)]
+
+
+def _remove_private(folder: OutputFolder) -> None:
+    with suppress(OSError):
+        for entry in _entries(folder, _WORK + _BOOKKEEPING):
+            remove(entry)
+        folder.private.rmdir()
+
+
+@contextmanager
+def _tidying(folders: list[Path]) -> Iterator[None]:
+    """Remove those of the folders that are empty in the end."""
+    try:
+        yield
+    finally:
+        for folder in folders:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _is_worth_keeping(folder: OutputFolder, error: BaseException) -> bool:
+    """After a mistake, only downloads are worth keeping. After an interruption, any work is."""
+    if any(entry.name != PRIVATE for entry in folder.path.iterdir()):  # a result, or a queue's logs
+        return True
+    is_mistake = isinstance(error, PlatofpError) and not isinstance(error, TemporaryError)
+    work = _entries(folder, ("downloads",) if is_mistake else ("downloads", "next", "ready", "scratch"))
+    files = (path for entry in work for path in entry.rglob("*") if path.is_file())
+    return any(not path.name.startswith(("lock", "is-", "plan.json")) for path in files)
+
+
+def require_format(record: dict[str, Any], path: Path, newest: int) -> None:
+    version = record.get("format_version")
+    if not isinstance(version, int):
+        raise PlatofpError(f"{path} has no format_version, so platofp did not write it. Check the path.")
+    if version > newest:
+        raise PlatofpError(
+            f"{path} has format version {version}, but this platofp reads versions up to {newest}. "
+            "Upgrade platofp-dask."
+        )
+
+
+def _require_ours(folder: OutputFolder, kind: Kind) -> None:
+    if not folder.path.exists():
+        return
+    if not folder.path.is_dir():
+        raise PlatofpError(f"{folder.path} is a file, not a folder. Choose another name.")
+    kinds = {marker.name.removeprefix("is-") for marker in folder.private.glob("is-*")}
+    # A copy made without hidden files is still known by its record.
+    for other, name in (("run", "run.json"), ("store", "store.json")):
+        record = None if kinds else read_json(folder.path / name)
+        if isinstance(record, dict) and "platofp_version" in record:
+            kinds.add(other)
+    if kinds and kind not in kinds:
+        raise PlatofpError(
+            f"{folder.path} holds a platofp {kinds.pop()}, not a {kind}. Choose another folder."
+        )
+    if not kinds and any(entry.name != PRIVATE for entry in folder.path.iterdir()):
+        raise PlatofpError(
+            f"{folder.path} holds files that platofp did not write, so it is left alone. "
+            "Choose a new or empty folder."
+        )

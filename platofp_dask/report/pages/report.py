@@ -1,0 +1,46 @@
+"""report.html: one file that needs no network, and its figures as PNG and PDF."""
+
+import base64
+from pathlib import Path
+
+from platofp_dask.outputs.folders import OutputFolder
+from platofp_dask.report.figures.drawing import draw_figures
+from platofp_dask.report.pages.sections import sections
+from platofp_dask.report.pages.tables import provenance
+from platofp_dask.report.pages.templates import render
+from platofp_dask.report.text import labels
+from platofp_dask.report.text.headlines import findings
+from platofp_dask.report.text.intake import rows_line
+from platofp_dask.support.files import read_json, remove, write_text
+from platofp_dask.support.log import log
+from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
+
+
+def write_report(run: Run, folder: OutputFolder) -> Path:
+    """Write the report into the run's claimed folder."""
+    staged, assignment = OutputFolder(folder.path, "next-report"), read_json(run.path / "assignment.json")
+    remove(staged.staging)
+    contents, figures = sections(run, assignment), staged.staging / "figures"
+    log.info("Drawing the figures")
+    draw_figures(run, contents, figures)
+    images = {
+        section.name: base64.b64encode((figures / f"{section.name}.png").read_bytes()).decode()
+        for section in contents
+    }
+    page = render(
+        "report.html",
+        name=run.path.name,
+        summary=run.summary,
+        pointing=labels.pointing_line(run),
+        rows=rows_line(run.record["store"]["rows"]),
+        notices=[SYNTHETIC_NOTICE] * run.summary["synthetic"]
+        + labels.instrument_notices(run)
+        + run.summary["warnings"],
+        findings=findings(run, assignment),
+        sections=contents,
+        images=images,
+        provenance=provenance(run),
+    )
+    write_text(staged.staging / "report.html", page)
+    staged.publish()
+    return folder.path / "report.html"

@@ -1,0 +1,196 @@
+"""What the report says, in order."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from platofp_dask.report.figures import assignment as assignment_figures
+from platofp_dask.report.figures import results as figures
+from platofp_dask.report.figures import sky as sky_figures
+from platofp_dask.report.figures import windows as window_figures
+from platofp_dask.report.pages import tables
+from platofp_dask.report.pages.parts import Section, TextTable
+from platofp_dask.report.text.labels import RANK_1_NOTICE, empty_notice
+from platofp_dask.survey.results import Run
+
+
+def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
+    """The sections that the run has data for."""
+    chosen = []
+    if assignment and assignment["share_caught"] is not None:
+        chosen += assignment_figures.assignment_sections(assignment)
+    if not empty_notice(run):
+        chosen += _on_efficiencies(run)
+    if run.summary["n_fp_fraction"][0] is not None:
+        chosen += _on_onboard_targets(run)
+    if run.summary["n_targets"]:
+        chosen += _on_all_targets(run)
+    if run.table("mask_sizes")["n_targets"].any():
+        chosen += _on_magnitude_bins(run)
+    return [*chosen, _on_psfs(run)]
+
+
+def _section(
+    run: Run,
+    name: str,
+    title: str,
+    draw: Callable[[Run], Any],
+    make_tables: list[Callable[[Run], TextTable]],
+    text: str,
+) -> Section:
+    return Section(name, title, text, partial(draw, run), [make(run) for make in make_tables])
+
+
+def _on_efficiencies(run: Run) -> list[Section]:
+    return [
+        _section(
+            run,
+            "table_2_efficiency",
+            "Efficiency of the metrics",
+            figures.efficiency,
+            [tables.efficiency],
+            "The share of FPs that a metric unmasks, averaged over the magnitude bins with their "
+            f"target counts as weights. Errors are binomial. {RANK_1_NOTICE} The column 'Share of all "
+            "FPs' puts all metrics on one footing.",
+        ),
+        _section(
+            run,
+            "figure_5_efficiency_by_magnitude",
+            "Efficiency against magnitude (Fig. 5)",
+            figures.efficiency_by_magnitude,
+            [tables.efficiency_by_bin],
+            "The blue region ends at this run's limit for an Earth. The purple one starts at P = 10.7, "
+            "where the paper expects on-board photometry to begin.",
+        ),
+        _section(
+            run,
+            "tables_3_4_overlap",
+            "Where the metrics complement each other",
+            figures.overlap,
+            [tables.overlap],
+            "The FPs that one metric catches and another misses. SFX and SCOB are compared on rank-1 FPs.",
+        ),
+        _section(
+            run,
+            "appendix_c_camera_loss",
+            "From 24 cameras to 6 (Appendix C)",
+            figures.camera_loss,
+            [tables.camera_loss],
+            "With 6 cameras every significance is halved. Alpha is the share of caught FPs that is "
+            "lost, and beta the share of all FPs. The efficiency falls where alpha exceeds beta. The "
+            "paper gives no values.",
+        ),
+    ]
+
+
+def _on_onboard_targets(run: Run) -> list[Section]:
+    return [
+        _section(
+            run,
+            "figure_3_n_fp",
+            "False positives per target (Fig. 3)",
+            figures.n_fp,
+            [tables.n_fp],
+            "Every neighbour is given an eclipse, as in the paper. That is a worst case: about one "
+            "star in a hundred has one.",
+        ),
+        _section(
+            run,
+            "tables_5_6_rule",
+            "The paper's assignment and the budgets",
+            figures.rule_and_scenario,
+            [tables.rule, tables.scenario, tables.limits],
+            "The rule picks each target's metric from the FPs of one random draw of eclipses. The "
+            "scenario shares a camera's targets out by the average efficiencies instead, and so asks "
+            "for fewer centroids than the rule does.",
+        ),
+    ]
+
+
+def _on_all_targets(run: Run) -> list[Section]:
+    return [
+        _section(
+            run,
+            "sky",
+            "The field",
+            sky_figures.sky_maps,
+            [] if run.settings.field.view == "camera" else [tables.cameras],
+            "Expected FPs are averaged over the eclipse population, with every neighbour eclipsing. "
+            "Pixels on the catalogue's rim are only partly filled; a large map leaves their density "
+            "out.",
+        ),
+        _section(
+            run,
+            "figure_1_masks",
+            "The three masks (Fig. 1)",
+            window_figures.example_masks,
+            [],
+            f"The window of target {run.summary['example_target']}. The nominal mask, dashed in the other "
+            "panels, gives the target the lowest noise. The extended mask adds a ring. The secondary "
+            "mask is the best for the rank-1 contaminant.",
+        ),
+        _section(
+            run,
+            "figure_b1_aggregate_nsr",
+            "How the nominal mask is chosen (Fig. B.1)",
+            window_figures.aggregate_nsr,
+            [tables.aggregate_nsr],
+            "Pixels are added from the best to the worst, and the mask ends where the noise-to-signal "
+            "ratio (NSR) is lowest. Ours is for all this target's cameras, and the paper's for 24.",
+        ),
+        _section(
+            run,
+            "figure_a1_planets",
+            "Real planets (Fig. A.1)",
+            figures.planets,
+            [tables.earth_limit, tables.planets],
+            "The significance of a transit of the target itself, at the geometric mean NSR of each 0.1 mag.",
+        ),
+    ]
+
+
+def _on_magnitude_bins(run: Run) -> list[Section]:
+    return [
+        _section(
+            run,
+            "figure_b2_mask_sizes",
+            "Mask sizes (Fig. B.2)",
+            figures.mask_sizes,
+            [tables.mask_sizes],
+            "Fainter targets have smaller masks, since the sky and the detector outweigh their wings.",
+        ),
+        _section(
+            run,
+            "figure_4_mask_shapes",
+            "Mask shapes (Fig. 4)",
+            figures.mask_shapes,
+            [tables.mask_shapes],
+            "The paper counts the shapes of its sample of 7,000 targets. The count keeps growing with "
+            "the number of targets.",
+        ),
+        _section(
+            run,
+            "figure_6_centroid_noise",
+            "Centroid noise (Fig. 6)",
+            figures.centroid_noise,
+            [tables.centroid_noise],
+            "The noise of one hour on all of a target's cameras, as the root mean square over the "
+            "direction of the shift.",
+        ),
+    ]
+
+
+def _on_psfs(run: Run) -> Section:
+    psf, source = run.settings.psf, "the built-in model, which is fitted to two Zemax PSFs"
+    if psf.file:
+        source = "the PSF library"
+        if psf.lookup == "radial":
+            source += ", interpolated in field angle and turned with azimuth"
+    return _section(
+        run,
+        "figure_2_psfs",
+        "Point-spread functions (Fig. 2)",
+        window_figures.psfs,
+        [tables.psf_energy],
+        f"PSFs of {source}. The faint wings decide which neighbours become FPs.",
+    )

@@ -1,0 +1,173 @@
+"""What the terminal and the page say of an assignment. What an older record lacks is left out."""
+
+from typing import Any
+
+from platofp_dask.report.pages.parts import TextTable
+from platofp_dask.report.text.console import print_table, say
+from platofp_dask.report.text.labels import LIMIT_NAMES, number, percent
+from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
+
+Record = dict[str, Any]
+STRATEGY_NAMES = {
+    "rule": "The paper's rule on one draw, as it asks",
+    "rule_cut": "The same, cut to the budgets",
+    "rule_fair": "The paper's rule at its best",
+    "optimum": "Optimum of the paper's metrics",
+    "tailored": "Optimum with tailored masks",
+    "calibrated": "Plan for the calibrated tests",
+}
+_SHARED_LIMITS = ("flux", "nominal_centroids", "extended_centroids", "mask_shapes")
+_ESCAPES = {
+    "too_close": "Too close: within 0.5 px of the target",
+    "too_faint": "Farther away, but too faint a signal",
+    "no_budget": "No budget left, or the list fixes another metric",
+}
+_LIMITS = {
+    "nominal_depths_only": "Nominal depths alone, with no metric",
+    "no_budgets": "The best metrics for every star, with no budgets",
+    "imagettes": "Full imagettes and a perfectly known instrument",
+}
+
+
+def strategies_table(record: Record, header: list[str] | None = None) -> TextTable:
+    """For each way of assigning: its catch, its cost in planets, and its use of the budgets."""
+    rows = [
+        [
+            STRATEGY_NAMES[name],
+            percent(plan["share_caught"]),
+            percent(plan.get("share_planets_rejected"), ".2f" if name == "calibrated" else ".1f"),
+            percent(plan["share_caught_diff"]),
+            *(number(plan["used"][limit]) for limit in _SHARED_LIMITS),
+            "yes" if plan["fits"] else "no",
+        ]
+        for name, plan in record["strategies"].items()
+    ]
+    budgets = (number(record["settings"]["budget"][limit]) for limit in _SHARED_LIMITS)
+    in_full = ["Assignment", "FPs caught (%)", "Jupiters rejected (%)", "Caught with differential noise"]
+    return TextTable(
+        "FPs caught and planets rejected in expectation, and the use of one camera's budgets",
+        header or [*in_full, *(LIMIT_NAMES[limit] for limit in _SHARED_LIMITS), "Fits"],
+        [*rows, ["Budget", "", "", "", *budgets, ""]],
+    )
+
+
+def remainder_tables(record: Record) -> list[TextTable]:
+    """What a calibrated plan leaves, and what more slots or whole windows would do."""
+    if "escapes" not in record:
+        return []
+    escapes = [[words, percent(record["escapes"][name], "z.2f")] for name, words in _ESCAPES.items()]
+    limits = [[words, percent(record["limits"][name])] for name, words in _LIMITS.items()]
+    limits.insert(1, ["This plan", percent(record["share_caught"])])
+    worth = [[LIMIT_NAMES[name], number(fps, ".4f")] for name, fps in record["slot_worth_fp"].items()]
+    return [
+        TextTable("The FPs that escape", ["Cause", "% of all FPs"], escapes),
+        TextTable(
+            "From the least that can be measured to the physical limit", ["", "FPs caught (%)"], limits
+        ),
+        TextTable("What one more slot in every camera would buy", ["Budget", "FPs caught"], worth),
+    ]
+
+
+def planets_line(record: Record) -> str:
+    rejected = record.get("share_planets_rejected")
+    if record["chosen"] == "calibrated":
+        return (
+            f"The calibrated tests of 'platofp vet' are set to reject {percent(rejected, 'g')} % of "
+            "real planets. The other rows are under the paper's tests."
+        )
+    how_many = "many" if rejected is None else f"{percent(rejected)} % of"
+    return (
+        f"The paper's tests reject {how_many} real Jupiters "
+        "here. To spare them, run 'platofp assign --calibrated', and judge signals with 'platofp vet'."
+    )
+
+
+def bound_line(record: Record) -> str:
+    weighted = record["strategies"]["calibrated"]["share_caught_by_priority"]
+    by_priority = (
+        "" if weighted == record["share_caught"] else f"By priority it catches {percent(weighted)} %. "
+    )
+    return (
+        f"{by_priority}No choice among these masks can catch over {percent(record['bound'], '.3f')} %, "
+        f"so the plan is within {percent(record['gap'], 'z.4f')} points of their optimum."
+    )
+
+
+def realistic_line(record: Record) -> str:
+    realistic, by_star = record["realistic"], record["strategies"][record["chosen"]]["share_caught_by_star"]
+    line = (
+        f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
+        f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
+    )
+    if record["n_rows"] == record["n_targets"]:
+        return line
+    if record["chosen"] == "calibrated":
+        return f"The calibrated plan counts each star once, and the other rows each of its windows. {line}"
+    return f"The table counts each window. Counting each star once, {percent(by_star)} % are caught. {line}"
+
+
+def show_assignment(record: Record, run: Run) -> None:
+    for notice in [SYNTHETIC_NOTICE] * run.summary["synthetic"] + record["notices"]:
+        say(notice)
+    say(
+        f"{record['n_targets']:,} of the run's {run.summary['n_targets']:,} targets are on board, with "
+        f"{record['expected_fp']:,.1f} FPs expected if every neighbour eclipses"
+    )
+    if not record["n_targets"]:
+        say("With no target there is nothing to catch. Check the run's pointing, and targets.list.")
+    elif record["share_caught"] is None:
+        say("No false positives are expected, so there is nothing to catch.")
+    else:
+        header = [
+            "",
+            "Caught\n(%)",
+            "Jupiters\nrejected (%)",
+            "Caught with\ndiff. noise",
+            "Fluxes",
+            "Nominal\ncentroids",
+        ]
+        header += ["Extended\ncentroids", "Shapes", "Fits"]
+        for table in [strategies_table(record, header), *remainder_tables(record)]:
+            print_table(table.caption, table.header, table.rows)
+        say("\nThe differential noise allows for the pixels that two masks share, which the paper does not.")
+        say(realistic_line(record))
+        if "bound" in record:
+            say(bound_line(record))
+        say(planets_line(record))
+    say(f"Assignment: {run.path / 'assignment.parquet'}, with assignment.csv and mask_library.csv")
+    if (run.path / "assignment_cameras").is_dir():
+        say(f"A table for each camera: {run.path / 'assignment_cameras'}")
+
+
+def with_assignment_findings(lines: list[str], record: Record | None) -> list[str]:
+    if record is None:
+        return [
+            *lines,
+            "To see how many FPs can be caught within the budgets, run 'platofp assign --calibrated' on "
+            "this folder.",
+        ]
+    if record["share_caught"] is None:
+        return lines
+    plans = record["strategies"]
+    if "rule_fair" not in plans:
+        return [
+            "This assignment is from an earlier release. Repeat 'platofp assign' for fair figures.",
+            *lines,
+        ]
+    is_unlike = record["chosen"] == "calibrated" and record["n_rows"] > record["n_targets"]
+    caveat = " The rule's share counts each window alone, and the plan's each star." if is_unlike else ""
+    ours, rule = (
+        f"catches {percent(plan['share_caught'])} % of false positives in expectation and rejects "
+        f"{percent(plan['share_planets_rejected'])} % of real Jupiters"
+        for plan in (plans[record["chosen"]], plans["rule_fair"])
+    )
+    name = (
+        "the calibrated plan"
+        if record["chosen"] == "calibrated"
+        else "the best assignment for the paper's tests"
+    )
+    return [
+        f"Within the on-board budgets, and with each target's own cameras, {name} {ours}. "
+        f"At its best, the paper's rule {rule}.{caveat}",
+        *lines,
+    ]

@@ -1,0 +1,1 @@
+"""Simulated signals with known sources, and an experiment that checks the run's formulas."""

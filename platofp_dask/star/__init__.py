@@ -1,0 +1,1 @@
+"""One star: finding it, and inspecting it."""
