@@ -18,15 +18,13 @@ from platofp_dask.config import Settings
 from platofp_dask.config.sources import all_keys, flatten
 from platofp_dask.instrument.views import notices, unit_column
 from platofp_dask.outputs.folders import OutputFolder
-from platofp_dask.store.tiles import Store
 from platofp_dask.summary.headline_numbers import plain
 from platofp_dask.summary.paper_rule import PAPER_METRICS
 from platofp_dask.support.files import read_json, remove
 from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import read_false_positives
-from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.revisit import Revisit
 
 CURVE_SCALES = (0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
 
@@ -59,18 +57,17 @@ class _Comparison:
 
 def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: Cluster) -> dict[str, Any]:
     """Write the assignment into a claimed run folder, and return the content of assignment.json."""
-    start_s, store = time.perf_counter(), original_store(run)
-    method = replace(original_method(run, folder.scratch), settings=settings)
+    start_s = time.perf_counter()
+    revisit = Revisit(run, settings, folder.scratch, cluster)
     _tell_of_changed_settings(run, settings)
-    on_board = choose_on_board(run, store, settings)
-    cluster.client(store.path / "store.json", method.psfs.folder)
+    on_board = choose_on_board(revisit)
 
     comparison = _Comparison(on_board, settings)
-    paper_shapes = _plan_for_the_papers_tests(comparison, run, store, method, cluster)
+    paper_shapes = _plan_for_the_papers_tests(comparison, revisit)
     if settings.assign.tests == "calibrated":
         from platofp_dask.assignment.calibrated.plan import calibrated_plan
 
-        plan, totals, account = calibrated_plan(on_board, paper_shapes, store, method, cluster, CURVE_SCALES)
+        plan, totals, account = calibrated_plan(on_board, paper_shapes, revisit, CURVE_SCALES)
         comparison.add("calibrated", plan, totals)
         comparison.more |= account
 
@@ -83,25 +80,19 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     return record
 
 
-def _plan_for_the_papers_tests(
-    comparison: _Comparison, run: Run, store: Store, method: Method, cluster: Cluster
-) -> np.ndarray:
+def _plan_for_the_papers_tests(comparison: _Comparison, revisit: Revisit) -> np.ndarray:
     """Add the readings of the rule and the optima, and return the library of the paper's masks."""
-    on_board, settings, budget = comparison.on_board, method.settings, method.settings.budget
+    on_board, settings, budget = comparison.on_board, revisit.settings, revisit.settings.budget
     is_tailored = settings.assign.tailored and settings.assign.tests == "paper"
-    options = paper_plan.weigh(
-        on_board, store, method, cluster, shapes=paper_plan.NO_SHAPES, search=is_tailored
-    )
+    options = paper_plan.weigh(on_board, revisit, shapes=paper_plan.NO_SHAPES, search=is_tailored)
     if is_tailored:
         # Each search stops at a local optimum, so a shape learnt on another window often does better.
         # The workers try them all while the rivals are worked out here.
         library = paper_plan.paper_library(on_board, options, [TFX, ECOB], budget)
-        with_library = paper_plan.start_weighing(
-            on_board, store, method, cluster, shapes=library, search=False
-        )
+        with_library = paper_plan.start_weighing(on_board, revisit, shapes=library, search=False)
     shapes = paper_plan.paper_library(on_board, options, [EFX, SFX, ECOB], budget)
     catches = paper_plan.catches_of(on_board, options, shapes, settings)
-    _add_rules(comparison, run, store, catches)
+    _add_rules(comparison, revisit, catches)
     # The paper has no tailored masks, so where the user fixes one, its own optimum takes the extended mask.
     untailored = replace(on_board, stars=on_board.stars.replace({"fixed": {TFX: EFX, TCOB: ECOB}}))
     metric, totals = paper_plan.optimum(untailored, catches, [EFX, SFX], budget, CURVE_SCALES)
@@ -120,12 +111,12 @@ def _plan_for_the_papers_tests(
     return shapes
 
 
-def _add_rules(comparison: _Comparison, run: Run, store: Store, catches: paper_plan.Catches) -> None:
+def _add_rules(comparison: _Comparison, revisit: Revisit, catches: paper_plan.Catches) -> None:
     on_board, budget, parts = comparison.on_board, comparison.settings.budget, catches.parts
     drawn, typical = rule.drawn_wishes(on_board, parts), rule.typical_wishes(on_board, catches)
     asked = rule.rule_on_the_draw(drawn, catches, capacities(budget, on_board.n_units), cut=False)
     comparison.add("rule", paper_plan.as_plan(on_board, catches, asked))
-    comparison.more["rule_on_its_own_draw"] = _own_draw_share(run, store, on_board, comparison.plan.metric)
+    comparison.more["rule_on_its_own_draw"] = _own_draw_share(revisit, on_board, comparison.plan.metric)
 
     rooms = [capacities(budget, on_board.n_units, scale) for scale in CURVE_SCALES]
     readings = {
@@ -138,13 +129,13 @@ def _add_rules(comparison: _Comparison, run: Run, store: Store, catches: paper_p
         comparison.add(name, paper_plan.as_plan(on_board, catches, metrics[CURVE_SCALES.index(1)]), totals)
 
 
-def _own_draw_share(run: Run, store: Store, on_board: OnBoard, metric: np.ndarray) -> float:
+def _own_draw_share(revisit: Revisit, on_board: OnBoard, metric: np.ndarray) -> float:
     """What the rule catches of the very draw that it was chosen on, which nobody knows before observing."""
-    unit, n_caught, n_fp = unit_column(run.settings), 0, 0
+    unit, n_caught, n_fp = unit_column(revisit.settings), 0, 0
     windows = on_board.windows[["source_id", unit, "tile"]].assign(metric=metric)
-    names = [tile.name for tile in store.tiles]
+    names = [tile.name for tile in revisit.store.tiles]
     for tile, rows in windows.groupby("tile"):
-        fps = read_false_positives(run, names[tile], ["target_id", unit, *PAPER_METRICS])
+        fps = read_false_positives(revisit.run, names[tile], ["target_id", unit, *PAPER_METRICS])
         fps = fps.merge(rows.rename(columns={"source_id": "target_id"}))
         n_caught += sum(
             (fps[name] & (fps["metric"] == METRIC_NAMES.index(name))).sum() for name in PAPER_METRICS

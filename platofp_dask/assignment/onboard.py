@@ -25,14 +25,13 @@ from platofp_dask.catalog.targets.matching import describe_problems, match_list
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.store.tiles import Store
 from platofp_dask.summary.bins import is_onboard
 from platofp_dask.support.files import file_fingerprint
 from platofp_dask.support.hashing import Purpose, lottery_number
 from platofp_dask.support.log import log
-from platofp_dask.survey.chosen_windows import first_rows, read_windows
+from platofp_dask.survey.chosen_windows import first_rows
 from platofp_dask.survey.listed import listed_targets
-from platofp_dask.survey.results import Run
+from platofp_dask.survey.revisit import Revisit
 
 _COLUMNS = ["mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "ccd", "x_px", "y_px"]
 
@@ -94,19 +93,16 @@ class OnBoard:
         )
 
 
-def choose_on_board(run: Run, store: Store, settings: Settings) -> OnBoard:
+def choose_on_board(revisit: Revisit) -> OnBoard:
     """The user's list whole, else for each camera or group a seeded sample of the on-board range."""
+    settings = revisit.settings
     limit = min(settings.budget.targets, settings.budget.nominal_flux)
     if settings.targets.list is None:
-        windows, listed = (
-            _sample(run, store, settings, limit),
-            pd.DataFrame({"source_id": np.empty(0, np.int64)}),
-        )
+        windows = _sample(revisit, limit)
+        listed = pd.DataFrame({"source_id": np.empty(0, np.int64)})
     else:
-        listed = _listed_stars(run, store, settings)
-        windows = read_windows(
-            run, store, _COLUMNS, lambda table: np.isin(table["source_id"], listed["source_id"])
-        )
+        listed = _listed_stars(revisit)
+        windows = revisit.windows_of(listed["source_id"].to_numpy(), _COLUMNS)
         if len(missing := np.setdiff1d(listed["source_id"], windows["source_id"])):
             log.warning(
                 f"{len(missing):,} star(s) of targets.list are no targets of this run, such as {missing[0]}."
@@ -125,7 +121,9 @@ def choose_on_board(run: Run, store: Store, settings: Settings) -> OnBoard:
     return on_board
 
 
-def _sample(run: Run, store: Store, settings: Settings, limit: int) -> pd.DataFrame:
+def _sample(revisit: Revisit, limit: int) -> pd.DataFrame:
+    settings = revisit.settings
+
     def in_range(table: pa.Table) -> np.ndarray:
         return is_onboard(table["p_mag"].to_numpy(), settings.targets)
 
@@ -134,18 +132,18 @@ def _sample(run: Run, store: Store, settings: Settings, limit: int) -> pd.DataFr
 
     # A first pass over few columns finds each unit's last number, so that the others are never all in memory.
     last_number, unit = np.zeros(128, np.int64), unit_column(settings)
-    for number, ids in read_windows(run, store, [], in_range).groupby("unit")["source_id"]:
+    for number, ids in revisit.read_windows([], in_range).groupby("unit")["source_id"]:
         last_number[number] = np.sort(numbers(ids.to_numpy()))[:limit][-1]
-    return read_windows(
-        run,
-        store,
+    return revisit.read_windows(
         _COLUMNS,
         lambda table: in_range(table) & (numbers(table["source_id"].to_numpy()) <= last_number[table[unit]]),
     )
 
 
-def _listed_stars(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
+def _listed_stars(revisit: Revisit) -> pd.DataFrame:
     """The run's own matches if the list is the run's, since their problems were told then."""
+    run = revisit.run
+    settings = revisit.settings
     assert settings.targets.list is not None
     as_in_run = (
         settings.targets.model_copy(update={"list": run.settings.targets.list}) == run.settings.targets
@@ -155,7 +153,7 @@ def _listed_stars(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
     )
     if is_same and (listed := listed_targets(run)) is not None:
         return listed
-    matches = match_list(store, settings.targets)
+    matches = match_list(revisit.store, settings.targets)
     for sentence in describe_problems(matches.problems):
         log.warning(f"targets.list: {sentence}")
     return matches.targets[["source_id", "name", "priority", "metric"]]

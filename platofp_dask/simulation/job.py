@@ -1,7 +1,6 @@
 """`platofp simulate`: signals with known sources, on targets that are drawn at random from a run."""
 
 import math
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -16,20 +15,17 @@ from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
 from platofp_dask.simulation.events import Frame, simulate_target
-from platofp_dask.store.tiles import Store
 from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import (
     TileWindows,
     first_rows,
     in_batches,
-    map_tiles,
     ranges,
-    read_windows,
     window_scenes,
 )
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.results import Run
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.vetting.priors import stars_per_px2
 from platofp_dask.vetting.window_geometry import Columns, sky_to_pixels, window_pixels
 from platofp_dask.vetting.windows import assigned_windows
@@ -44,20 +40,21 @@ def simulate_signals(run: Run, settings: Settings, scratch: Path, cluster: Clust
     """The table of signals. Each trial has its own seed, so tiles and workers do not matter."""
     if settings.simulate.days_since_update and settings.field.date is None:
         raise PlatofpError("simulate.days_since_update counts from field.date. Make a run with a date.")
-    store, method = original_store(run), replace(original_method(run, scratch), settings=settings)
-    windows, n_wanted = _windows(run, store, settings), settings.simulate.n_signals
-    first, random = first_rows(windows["source_id"].to_numpy()), np.random.default_rng(settings.simulate.seed)
-    cluster.client(store.path / "store.json", method.psfs.folder)
-    parts, n_trials, n_found, most_trials = [], 0, 0, _MOST_TRIALS_PER_SIGNAL * n_wanted + 5000
+    revisit = Revisit(run, settings, scratch, cluster)
+    windows = _windows(revisit)
+    first = first_rows(windows["source_id"].to_numpy())
+    random = np.random.default_rng(settings.simulate.seed)
+    n_wanted = settings.simulate.n_signals
+    most_trials = _MOST_TRIALS_PER_SIGNAL * n_wanted + 5000
+    parts = []
+    n_trials = n_found = 0
     while n_found < n_wanted and n_trials < most_trials:
         n_new = math.ceil(1.05 * (n_wanted - n_found) * (n_trials + 1) / (n_found + 1)) + 20
         stars = random.integers(len(first) - 1, size=min(n_new, most_trials - n_trials))
         counts = np.diff(first)[stars]
         trials = windows.iloc[ranges(first[stars], counts)].reset_index(drop=True)
         trials["trial"] = np.repeat(n_trials + np.arange(len(stars)), counts)
-        done = map_tiles(
-            cluster, "Simulating", _simulate_tile, in_batches(trials, "trial"), store, method=method
-        )
+        done = revisit.map_tiles("Simulating", _simulate_tile, in_batches(trials, "trial"))
         parts += [part for _, part in done if len(part)]
         n_trials += len(stars)
         n_found = sum(len(part.drop_duplicates(["trial", "event"])) for part in parts)
@@ -72,16 +69,15 @@ def simulate_signals(run: Run, settings: Settings, scratch: Path, cluster: Clust
     return rows[number <= n_wanted].drop(columns=["trial", "event"])
 
 
-def _windows(run: Run, store: Store, settings: Settings) -> pd.DataFrame:
+def _windows(revisit: Revisit) -> pd.DataFrame:
     """The windows on board, star by star, with their metrics."""
-    if (assigned := assigned_windows(run)) is None:
+    if (assigned := assigned_windows(revisit.run)) is None:
         log.warning("The run has no assignment, so the signals have nominal depths only.")
-        on_board = choose_on_board(run, store, settings).windows
+        on_board = choose_on_board(revisit).windows
         assigned = on_board[["source_id", "unit"]].assign(metric="none", mask_second=0)
     if assigned.empty:
-        raise PlatofpError(f"{run.path} has no target on board to simulate. Check the run.")
-    ids = assigned["source_id"].unique()
-    windows = read_windows(run, store, _COLUMNS, lambda table: np.isin(table["source_id"], ids))
+        raise PlatofpError(f"{revisit.run.path} has no target on board to simulate. Check the run.")
+    windows = revisit.windows_of(assigned["source_id"].unique(), _COLUMNS)
     return windows.merge(assigned).sort_values(["source_id", "unit"], ignore_index=True)
 
 

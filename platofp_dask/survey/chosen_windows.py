@@ -1,15 +1,13 @@
 """Going back to chosen windows of a finished run, tile by tile, on the cluster."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
@@ -24,7 +22,6 @@ from platofp_dask.window.records import Targets
 
 _UNITS_PER_STAR = 64
 _WINDOWS_PER_BATCH = 3000
-_WINDOWS_UNDER_WAY = 150_000
 
 
 class TileWindows(NamedTuple):
@@ -72,30 +69,6 @@ def read_windows(
         parts.append(table.append_column("tile", pa.array(np.full(len(table), number, np.int32))))
     windows = pa.concat_tables(parts).to_pandas(use_threads=False)
     return windows.assign(unit=windows[unit].astype(np.int8))
-
-
-def map_tiles(
-    cluster: Cluster,
-    label: str,
-    function: Callable[..., Any],
-    windows: pd.DataFrame,
-    store: Store,
-    **shared: Any,
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Start a function on the `TileWindows` of each tile. Gives their places in `windows`, and its result."""
-    tiles, columns = store.tiles, {name: windows[name].to_numpy() for name in windows}
-    # The fullest go first, so that none is left running alone.
-    places = sorted(
-        windows.groupby([windows["tile"], columns.get("batch", 0 * columns["tile"])]).indices.items(),
-        key=lambda item: -len(item[1]),
-    )
-    jobs = (
-        TileWindows(tiles[number], {name: column[rows] for name, column in columns.items()})
-        for (number, _), rows in places
-    )
-    n_ahead = len(places) * _WINDOWS_UNDER_WAY // max(len(windows), 1)
-    results = cluster.stream(label, partial(function, **shared), jobs, len(places), n_ahead)
-    return zip((rows for _, rows in places), results, strict=True)
 
 
 def window_scenes(

@@ -1,7 +1,6 @@
 """`platofp vet`: read the signals, find their windows, judge them on the cluster, and gather the results."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +13,9 @@ from platofp_dask.config import Settings
 from platofp_dask.instrument.views import notices, unit_column
 from platofp_dask.support.files import atomic, write_json
 from platofp_dask.support.log import log
-from platofp_dask.survey.chosen_windows import in_batches, map_tiles
+from platofp_dask.survey.chosen_windows import in_batches
 from platofp_dask.survey.results import RUN_FORMAT, SYNTHETIC_NOTICE, Run, write_csv
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.vetting.priors import make_priors
 from platofp_dask.vetting.probabilities import NO_FITS, NO_SOURCES, Evidence, judge_signals
 from platofp_dask.vetting.score import score
@@ -44,21 +43,15 @@ def vet_signals(
 ) -> Findings:
     label = str(signals_source) if isinstance(signals_source, str | os.PathLike) else "the table of signals"
     rows, given = read_signals(signals_source, label)
-    store, method = original_store(run), replace(original_method(run, scratch), settings=settings)
-    rows = find_windows(with_target_ids(rows, run, store, settings), run, store, settings)
+    revisit = Revisit(run, settings, scratch, cluster)
+    rows = find_windows(with_target_ids(rows, run, revisit.store, settings), run, revisit.store, settings)
     usable = rows[rows["problem"] == ""]
     windows = pd.concat([usable[_WHOLE].astype(np.int64), usable[_REAL].astype(float)], axis=1)
     windows["has_page"] = _has_page(usable, settings) & with_pages
 
-    if len(windows):
-        cluster.client(store.path / "store.json", method.psfs.folder)
-    shared = {"method": method, "prior": make_priors(settings, method.population)}
-    parts = [
-        part
-        for _, part in map_tiles(
-            cluster, "Vetting", judge_signals, in_batches(windows, "number"), store, **shared
-        )
-    ]
+    prior = make_priors(settings, revisit.method.population)
+    judged = revisit.map_tiles("Vetting", judge_signals, in_batches(windows, "number"), prior=prior)
+    parts = [part for _, part in judged]
     fits = pd.concat([part.signals for part in parts] or [NO_FITS]).set_index("number")
     sources = source_table(
         pd.concat([part.sources for part in parts] or [NO_SOURCES], ignore_index=True), fits, settings.vet

@@ -10,7 +10,7 @@ from platofp_dask.config.sources import all_keys
 from platofp_dask.outputs.folders import claim
 from platofp_dask.store.tiles import Store, open_store
 from platofp_dask.support.files import write_text
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.revisit import Revisit, original_store
 from platofp_dask.survey.run_inputs import RunInputs
 from platofp_dask.survey.staleness import Plan
 
@@ -134,7 +134,7 @@ def test_later_commands_refuse_inputs_that_changed(run, client, psf_file, tmp_pa
     result = run(store, {"psf.file": psf_file, "eclipses.file": tmp_path / "eclipses"})
     (tmp_path / "eclipses").write_text("2000 1\n")
     with pytest.raises(PlatofpError, match=r"eclipses\.file.*has moved or changed"):
-        original_method(result, tmp_path)
+        _ = Revisit(result, result.settings, tmp_path).method
     platofp.ingest(HERE[1:], out=store, client=client)
     with pytest.raises(PlatofpError, match=r"The store.*has moved or changed"):
         original_store(result)

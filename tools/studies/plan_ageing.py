@@ -15,8 +15,8 @@ from scipy.spatial import cKDTree
 import platofp_dask as platofp
 from platofp_dask.instrument.pointing import unit_vectors
 from platofp_dask.store.tiles import open_store
-from platofp_dask.survey.chosen_windows import read_windows, window_scenes
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.chosen_windows import window_scenes
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.vetting.window_geometry import window_pixels
 from platofp_dask.window.apertures import aperture
 from platofp_dask.window.pixels import expose_at
@@ -48,9 +48,7 @@ def plan(stars, work, days):
     names = ("flux", "nominal_centroids", "extended_centroids")
     budget = {name: round(getattr(full, name) * n_targets / full.targets) for name in names}
     platofp.assign(run, settings={"assign.tests": "calibrated", "budget": budget})
-    windows = read_windows(
-        run,
-        original_store(run),
+    windows = Revisit(run, run.settings, work).read_windows(
         ["ra", "dec", "ccd", "nsr_nom_ppm", "n_cameras"],
         lambda table: np.ones(len(table), bool),
     )
@@ -63,7 +61,10 @@ def plan(stars, work, days):
 
 def noise_ratios(run, windows, work):
     """The noise-to-signal ratio in each window's old mask, over that in its new one."""
-    method, tiles, ratios = original_method(run, work), original_store(run).tiles, []
+    revisit = Revisit(run, run.settings, work)
+    method = revisit.method
+    tiles = revisit.store.tiles
+    ratios = []
     for tile, its in windows.groupby("tile"):
         columns = {name: its[name].to_numpy() for name in its}
         for rows, scene, targets in window_scenes(tiles[tile].read(), columns, method):

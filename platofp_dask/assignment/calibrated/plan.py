@@ -36,19 +36,17 @@ from platofp_dask.assignment.codes import (
 )
 from platofp_dask.assignment.library import Library, choose_shapes, linked
 from platofp_dask.assignment.onboard import OnBoard, Plan
-from platofp_dask.cluster.client import Cluster
 from platofp_dask.instrument.views import cameras_per_unit
-from platofp_dask.store.tiles import Store
 from platofp_dask.support.hashing import Purpose, lottery_number
 from platofp_dask.survey.chosen_windows import (
     TileWindows,
     first_rows,
-    map_tiles,
     ranges,
     scene_tolerance,
     window_scenes,
 )
 from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.window.kernel import strength_gain
 from platofp_dask.window.pixels import Scene
 
@@ -63,20 +61,17 @@ _KEYS = ["source_id", "unit", "p_mag", "tile"]
 def calibrated_plan(
     on_board: OnBoard,
     paper_shapes: np.ndarray,
-    store: Store,
-    method: Method,
-    cluster: Cluster,
+    revisit: Revisit,
     scales: tuple[float, ...],
 ) -> tuple[Plan, list[float], dict[str, Any]]:
     """The plan, its weighted catch at each scale of the budget, and an account of what it leaves."""
-    settings = method.settings
+    settings = revisit.settings
     windows = on_board.windows[_KEYS].assign(n_windows=on_board.by_window(on_board.n_windows))
     rejection = rejection_table(settings.vet.false_alarm_rate, 3 * int(on_board.n_windows.max(initial=1)))
-    shared: dict[str, Any] = {"store": store, "method": method, "rejection": rejection}
     own_masks, shapes = np.zeros((len(windows), 2), np.int64), paper_shapes
     if settings.assign.tailored:
-        own_masks, shapes = _learn_library(on_board, windows, cluster, **shared)
-    masks, offers, limits = _weigh_offers(on_board, windows, own_masks, shapes, cluster, **shared)
+        own_masks, shapes = _learn_library(on_board, windows, revisit, rejection)
+    masks, offers, limits = _weigh_offers(on_board, windows, own_masks, shapes, revisit, rejection)
 
     priority, room = (
         on_board.stars["priority"].to_numpy(),
@@ -111,24 +106,16 @@ def _conditions(scene: Scene, method: Method, rejection: np.ndarray) -> Conditio
 def _learn_library(
     on_board: OnBoard,
     windows: pd.DataFrame,
-    cluster: Cluster,
-    store: Store,
-    method: Method,
+    revisit: Revisit,
     rejection: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best masks of a sample of windows (0 for the others), and the library's shapes."""
-    settings = method.settings
+    settings = revisit.settings
     numbers = lottery_number(windows["source_id"].to_numpy() + windows["unit"].to_numpy(), 0, Purpose.SPREAD)
     sample = np.sort(np.argsort(numbers, kind="stable")[:_TEACHING_WINDOWS])
     own_masks, worth = np.zeros((len(windows), 2), np.int64), np.zeros((len(windows), 2))
-    for rows, (found, caught) in map_tiles(
-        cluster,
-        "Tailoring masks",
-        _tailor_tile,
-        windows.iloc[sample],
-        store,
-        method=method,
-        rejection=rejection,
+    for rows, (found, caught) in revisit.map_tiles(
+        "Tailoring masks", _tailor_tile, windows.iloc[sample], rejection=rejection
     ):
         own_masks[sample[rows]], worth[sample[rows]] = found, caught
     worth *= on_board.by_window(on_board.stars["priority"].to_numpy())[:, None]
@@ -163,9 +150,7 @@ def _weigh_offers(
     windows: pd.DataFrame,
     own_masks: np.ndarray,
     shapes: np.ndarray,
-    cluster: Cluster,
-    store: Store,
-    method: Method,
+    revisit: Revisit,
     rejection: np.ndarray,
 ) -> tuple[np.ndarray, budgets.Offers, pd.DataFrame]:
     """Each window's two masks, and each star's offers and LIMITS."""
@@ -177,9 +162,9 @@ def _weigh_offers(
         unit_bit=on_board.unit_bits,
         fixed=on_board.by_window(on_board.stars["fixed"].to_numpy()),
     )
-    library = linked(shapes if method.settings.assign.tailored else shapes[:0])
-    shared = {"method": method, "rejection": rejection, "library": library, "shapes": shapes}
-    parts = list(map_tiles(cluster, "Weighing offers", _weigh_tile, windows, store, **shared))
+    library = linked(shapes if revisit.settings.assign.tailored else shapes[:0])
+    shared = {"rejection": rejection, "library": library, "shapes": shapes}
+    parts = list(revisit.map_tiles("Weighing offers", _weigh_tile, windows, **shared))
 
     n_stars, star_of_row = len(on_board.stars), on_board.by_window(np.arange(len(on_board.stars)))
     masks, counts, limits = (

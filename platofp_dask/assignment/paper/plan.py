@@ -26,14 +26,13 @@ from platofp_dask.assignment.library import choose_shapes
 from platofp_dask.assignment.onboard import OnBoard, Plan
 from platofp_dask.assignment.paper.masks import row_patterns, tabulate_shares
 from platofp_dask.assignment.paper.options import OPTIONS, Events, weigh_options
-from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.method import BudgetSettings
 from platofp_dask.instrument.views import cameras_per_unit
-from platofp_dask.store.tiles import Store
 from platofp_dask.summary.planets import PLANETS
-from platofp_dask.survey.chosen_windows import TileWindows, map_tiles, window_scenes
+from platofp_dask.survey.chosen_windows import TileWindows, window_scenes
 from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.window.records import Population
 
 UNAVAILABLE = -1.0
@@ -73,31 +72,28 @@ def _most_parts(settings: Settings) -> int:
     return 4 if settings.field.view == "payload" else 1
 
 
-def weigh(
-    on_board: OnBoard, store: Store, method: Method, cluster: Cluster, *, shapes: np.ndarray, search: bool
-) -> np.ndarray:
+def weigh(on_board: OnBoard, revisit: Revisit, *, shapes: np.ndarray, search: bool) -> np.ndarray:
     """OPTIONS as [window, parts that carry the metric - 1].
 
     Tailored masks come from a free search, or else from among `shapes`.
     """
-    return start_weighing(on_board, store, method, cluster, shapes=shapes, search=search)()
+    return start_weighing(on_board, revisit, shapes=shapes, search=search)()
 
 
 def start_weighing(
-    on_board: OnBoard, store: Store, method: Method, cluster: Cluster, *, shapes: np.ndarray, search: bool
+    on_board: OnBoard, revisit: Revisit, *, shapes: np.ndarray, search: bool
 ) -> Callable[[], np.ndarray]:
     """Set the workers to `weigh`. The function that is returned waits for the result."""
     windows = on_board.windows[["source_id", "unit", "p_mag", "tile"]].assign(
         n_windows=on_board.by_window(on_board.n_windows)
     )
     label = "Trying the library" if len(shapes) else "Weighing the paper's metrics"
-    shared = {"method": method, "shapes": shapes, "search": search}
-    results = map_tiles(
-        cluster, "Searching masks" if search else label, _weigh_tile, windows, store, **shared
-    )
+    if search:
+        label = "Searching masks"
+    results = revisit.map_tiles(label, _weigh_tile, windows, shapes=shapes, search=search)
 
     def collect() -> np.ndarray:
-        options = np.zeros((len(windows), _most_parts(method.settings)), OPTIONS)
+        options = np.zeros((len(windows), _most_parts(revisit.settings)), OPTIONS)
         for rows, weighed in results:
             options[rows] = weighed
         return options
