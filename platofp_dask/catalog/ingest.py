@@ -92,7 +92,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     from platofp_dask.store import building
     from platofp_dask.store.hats import write_metadata, write_point_map
     from platofp_dask.store.healpix import count_runs, plan_tiles
-    from platofp_dask.store.sorted_batches import STAR_SCHEMA, Spill
+    from platofp_dask.store.sorted_batches import STAR_SCHEMA, SortedBatch
 
     downloads = folder.private / "downloads"
     source = with_downloads(source, downloads)
@@ -109,13 +109,13 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     cell_order = max(_CELL_ORDER, settings.store.order or 0)
     label = "Making stars" if source.origin == "synthetic" else "Reading stars"
     receipts = cluster.map(
-        label, building.spill_piece, list(enumerate(pieces)), scratch=scratch, cell_order=cell_order
+        label, building.sort_piece, list(enumerate(pieces)), scratch=scratch, cell_order=cell_order
     )
-    spills = [Spill(*fields) for receipt in receipts for fields in receipt["spills"]]
-    building.save_spill_list(scratch, spills)
+    batches = [SortedBatch(*fields) for receipt in receipts for fields in receipt["batches"]]
+    building.save_batch_list(scratch, batches)
     # Synthetic ids are distinct by construction.
     n_buckets = (
-        0 if source.origin == "synthetic" else math.ceil(sum(s.n_stars for s in spills) / _IDS_PER_TASK)
+        0 if source.origin == "synthetic" else math.ceil(sum(s.n_stars for s in batches) / _IDS_PER_TASK)
     )
     surplus = cluster.map(
         "Checking ids", _find_surplus, range(n_buckets), n_buckets=n_buckets, scratch=scratch
@@ -129,20 +129,20 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     else:
         tiles = plan_tiles(*count_runs(cells >> 2 * (cell_order - order), counts[cells]), order, max_stars=0)
     crowding.require_writable(tiles, counts, cell_order, settings.margin_arcsec)
-    tile_plan = building.TilePlan(folder.staging, scratch, surplus_files, settings.margin_arcsec)
-    entries = cluster.map("Writing tiles", building.write_tile, tiles, plan=tile_plan)
+    tile_inputs = building.TileInputs(folder.staging, scratch, surplus_files, settings.margin_arcsec)
+    entries = cluster.map("Writing tiles", building.write_tile, tiles, inputs=tile_inputs)
 
     manifest = describe_store(source, receipts, surplus, entries)
     manifest["density"] = density_map(cells, counts[cells], cell_order)
     may_have_piles = source.origin != "synthetic" and counts.max() >= crowding.PILE_STARS
     piles = cluster.map(
-        "Checking the density", crowding.fullest_pile, [spill.path for spill in spills if may_have_piles]
+        "Checking the density", crowding.fullest_pile, [batch.path for batch in batches if may_have_piles]
     )
     manifest["warnings"] += crowding.density_warnings(counts, cell_order, piles)
     write_metadata(folder.staging, entries, settings.margin_arcsec, STAR_SCHEMA)
     write_point_map(folder.staging, manifest["density"])
     write_json(folder.staging / MANIFEST, manifest)
-    cluster.map("Clearing up", remove, [Path(spill.path) for spill in spills])  # slow enough to share out
+    cluster.map("Clearing up", remove, [Path(batch.path) for batch in batches])  # slow enough to share out
     folder.publish(outdated=("stars", "margin"), mend=True)
     remove(downloads)
     return open_store(folder.path)
@@ -159,7 +159,7 @@ def _pieces(source: Source) -> list[Any]:
 
 
 def _find_surplus(bucket: int, n_buckets: int, scratch: Path) -> Any:
-    from platofp_dask.store.building import load_spill_list
+    from platofp_dask.store.building import load_batch_list
     from platofp_dask.store.duplicates import find_surplus
 
-    return find_surplus(bucket, n_buckets, load_spill_list(scratch), scratch)
+    return find_surplus(bucket, n_buckets, load_batch_list(scratch), scratch)

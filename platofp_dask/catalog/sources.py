@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from platofp_dask.catalog.hats.listing import Place, open_hats
 from platofp_dask.catalog.hats.selection import HatsSelection, select_tiles
 from platofp_dask.catalog.targets.surroundings import Sky
 from platofp_dask.config import Settings
@@ -16,9 +17,8 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import field_cones
 from platofp_dask.outputs.folders import PRIVATE
 from platofp_dask.store.cones import Cone
-from platofp_dask.store.hats_catalog import Place, open_hats
 from platofp_dask.store.tiles import Store, is_store, leaf_path, open_store
-from platofp_dask.support.code import code_fingerprint
+from platofp_dask.support.code import STORE_CODE, logic_fingerprint
 from platofp_dask.support.files import file_fingerprint, fingerprint
 from platofp_dask.support.log import log
 from platofp_dask.support.remote import Remote, as_address, require_no_password
@@ -76,9 +76,7 @@ class Source:
             return fingerprint(self.origin, self.recipe)
         stars = [(file.path.name, file.sha256, file.columns) for file in self.files if not file.is_download]
         tiles = [selection.catalog.stamp(file) for selection in self.hats for file in selection.files]
-        code = code_fingerprint(
-            "catalog", "store", "tables", "instrument/photometry.py", "instrument/pointing.py"
-        )
+        code = logic_fingerprint(*STORE_CODE)
         return fingerprint(self.origin, stars, tiles, self.inherited.get("around"), self.recipe, code)
 
     def covering(self, sky: Sky) -> "Source":

@@ -15,7 +15,7 @@ from platofp_dask import __version__
 from platofp_dask.cluster.dashboard import ANY_LOOPBACK_PORT, dashboard_address
 from platofp_dask.config import ClusterSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
-from platofp_dask.support.code import RESULT_CODE, code_fingerprint
+from platofp_dask.support.code import WHOLE_PACKAGE, code_fingerprint
 from platofp_dask.support.log import log, progress
 
 if TYPE_CHECKING:
@@ -213,22 +213,18 @@ class Cluster:
 
     def _check_workers(self, paths: Sequence[Path]) -> None:
         # Nested, so that it travels by value and also runs on a worker that lacks the package.
-        def describe(names: list[str], code: tuple[str, ...]) -> tuple[str, list[str]]:
+        def describe(names: list[str], code: str) -> tuple[str, list[str]]:
             unseen = [name for name in names if not os.access(name, os.R_OK)]
             try:
                 import platofp_dask
                 from platofp_dask.support import code as its_code
-
-                return (
-                    f"{platofp_dask.__version__} ({its_code.code_fingerprint(*code)})",
-                    unseen,
-                )
             except ImportError:
                 return "not installed", unseen
+            return f"{platofp_dask.__version__} ({its_code.code_fingerprint(code)})", unseen
 
-        ours = f"{__version__} ({code_fingerprint(*RESULT_CODE)})"
+        ours = f"{__version__} ({code_fingerprint(WHOLE_PACKAGE)})"
         # A worker that has just retired or lost its network cannot answer, and gets no work either.
-        answers = self._client.run(describe, list(map(str, paths)), RESULT_CODE, on_error="ignore")
+        answers = self._client.run(describe, list(map(str, paths)), WHOLE_PACKAGE, on_error="ignore")
         for worker, (theirs, unseen) in answers.items():
             if theirs != ours:
                 raise PlatofpError(

@@ -12,10 +12,10 @@ from platofp_dask.instrument.geometry import field_angle_to_mm, place
 from platofp_dask.instrument.psf_grid import RINGS_DEG, PlacedPsf, radial_library
 from platofp_dask.instrument.psf_table import SPAN_PX, PsfTable, diffusion_matrix, phase_steps, tabulate
 from platofp_dask.instrument.wings import ring_share, with_wings
-from platofp_dask.support.cache import cache_folder, in_use, is_writable
+from platofp_dask.support.cache import cache_folder, in_use
 from platofp_dask.support.code import code_fingerprint
 from platofp_dask.support.compiled import compiled
-from platofp_dask.support.files import atomic, file_fingerprint, fingerprint
+from platofp_dask.support.files import atomic, file_fingerprint, fingerprint, read_json, write_json
 from platofp_dask.support.log import log
 
 GALLERY_ANGLES_DEG = np.array([0.0, 9.0, 18.0])
@@ -24,6 +24,8 @@ _FAR_DEG = 4.0  # the Zemax PSFs' energy in one pixel changes by 3 points over t
 _PREPARING_CODE = [
     f"instrument/{name}.py" for name in ("psf_file", "psf_grid", "psf_library", "psf_table", "wings")
 ]
+_FILES = ("tables.f32", "gallery.npz", "index.npy")
+_CHECKSUMS = "checksums.json"
 _MODEL_CODE = ["instrument/psf_model.py", "instrument/psf_model.json"]
 
 
@@ -52,10 +54,10 @@ class PsfLibrary:
         return with_wings(table, share_in_ring, self.wing_slope) if self.wing_slope else table
 
     def is_whole(self) -> bool:
+        """Whether its files are just as they were prepared."""
         try:
-            size = (self.folder / "tables.f32").stat().st_size
-            return size == 4 * math.prod(self._shape) * len(self.index()) and self.gallery_file.exists()
-        except (OSError, ValueError, EOFError):
+            return read_json(self.folder / _CHECKSUMS) == _checksums(self.folder)
+        except OSError:
             return False
 
     @property
@@ -98,7 +100,7 @@ def far_psf_warnings(
 
 
 def prepare_library(settings: Settings, spare_folder: Path | None = None) -> PsfLibrary:
-    """The configured PSFs, from the cache if they are there. A read-only cache falls back on the spare."""
+    """The configured PSFs, from the cache if they are there. An unwritable cache falls back on the spare."""
     psf = settings.psf
     source = [file_fingerprint(psf.file), psf.lookup] if psf.file else [code_fingerprint(*_MODEL_CODE)]
     rings_mm = field_angle_to_mm(RINGS_DEG, _camera_of_library(settings)).tolist()
@@ -106,12 +108,24 @@ def prepare_library(settings: Settings, spare_folder: Path | None = None) -> Psf
     library = PsfLibrary(
         in_use(cache_folder() / "psf" / key), psf.diffusion_px, psf.wing_slope if psf.wings else None
     )
-    if not library.is_whole() and spare_folder is not None and not is_writable(library.folder):
-        library = replace(library, folder=spare_folder / "psf" / key)
+    try:
+        return _made_whole(library, settings)
+    except OSError:
+        if spare_folder is None:
+            raise
+    return _made_whole(replace(library, folder=spare_folder / "psf" / key), settings)
+
+
+def _made_whole(library: PsfLibrary, settings: Settings) -> PsfLibrary:
     if not library.is_whole():
         log.info("Preparing the PSFs, which later runs reuse")
         _prepare(library, settings)
+        write_json(library.folder / _CHECKSUMS, _checksums(library.folder))
     return library
+
+
+def _checksums(folder: Path) -> dict[str, str]:
+    return {name: file_fingerprint(folder / name) for name in _FILES if (folder / name).is_file()}
 
 
 def _camera_of_library(settings: Settings) -> CameraSettings:

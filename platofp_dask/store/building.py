@@ -13,55 +13,62 @@ from platofp_dask.store.healpix import INDEX_ORDER, Tile, count_runs, direction_
 from platofp_dask.store.positions import ids_fit_positions
 from platofp_dask.store.schema import STAR_COLUMNS, Stars
 from platofp_dask.store.sorted_batches import (
-    MAX_SPILL_STARS,
-    Spill,
+    MAX_BATCH_STARS,
+    SortedBatch,
     gather_stars,
     map_batch,
     write_batch,
-    write_spill,
+    write_sorted_batch,
 )
 from platofp_dask.store.tiles import leaf_path, stored_tile
 from platofp_dask.support.files import read_json, write_json, write_parquet
 
+_FAINTEST_BIN = 35  # of the counts by whole magnitude
 
-class Piece(Protocol):
+
+class CatalogPiece(Protocol):
     """A part of a catalogue that one task reads or makes."""
 
     def stars(self, receipt: dict[str, Any], scratch: Path) -> Iterator[tuple[Stars, str]]:
         """Batches, each with where it came from. Counts and remarks go into the receipt."""
 
 
-def spill_piece(numbered_piece: tuple[int, Piece], scratch: Path, cell_order: int) -> dict[str, Any]:
-    """Park a piece's stars on disk. The receipt lists the spills, and a file of star counts by cell."""
+def sort_piece(numbered_piece: tuple[int, CatalogPiece], scratch: Path, cell_order: int) -> dict[str, Any]:
+    """Write a piece's stars as sorted batches. The receipt lists them, and a file of counts by cell."""
     number, piece = numbered_piece
-    receipt_path, cells_path = scratch / f"piece-{number}.json", scratch / f"piece-{number}-cells.arrow"
+    receipt_path = scratch / f"piece-{number}.json"
+    cells_path = scratch / f"piece-{number}-cells.arrow"
     receipt = read_json(receipt_path)
-    if receipt and all(
-        Path(path).is_file() and Path(path).stat().st_size == size for path, size in receipt["sizes"]
-    ):
+    if receipt and all(_has_size(Path(path), size) for path, size in receipt["sizes"]):
         return receipt
 
-    receipt = {"counts": Counter(), "notes": [], "spills": [], "cells": str(cells_path)}
-    by_magnitude = np.zeros(36, np.int64)
-    cells, totals = np.empty(0, np.int64), np.empty(0, np.int64)
-    for batch, place in piece.stars(receipt, scratch):
-        for start in range(0, len(batch["ra"]), MAX_SPILL_STARS):
-            stars = {name: column[start : start + MAX_SPILL_STARS] for name, column in batch.items()}
-            spill, index = write_spill(
-                scratch / f"piece-{number}-{len(receipt['spills'])}.arrow", stars, place
-            )
-            receipt["spills"].append(spill)
-            by_magnitude += np.bincount(np.clip(stars["p_mag"], 0, 35).astype(np.int64), minlength=36)
+    receipt = {"counts": Counter(), "notes": [], "batches": [], "cells": str(cells_path)}
+    by_magnitude = np.zeros(_FAINTEST_BIN + 1, np.int64)
+    cells = np.empty(0, np.int64)
+    totals = np.empty(0, np.int64)
+    for stars_read, place in piece.stars(receipt, scratch):
+        for start in range(0, len(stars_read["ra"]), MAX_BATCH_STARS):
+            stars = {name: column[start : start + MAX_BATCH_STARS] for name, column in stars_read.items()}
+            path = scratch / f"piece-{number}-{len(receipt['batches'])}.arrow"
+            batch, index = write_sorted_batch(path, stars, place)
+            receipt["batches"].append(batch)
+            magnitude_bins = np.clip(stars["p_mag"], 0, _FAINTEST_BIN).astype(np.int64)
+            by_magnitude += np.bincount(magnitude_bins, minlength=len(by_magnitude))
             new_cells, new_totals = count_runs(index >> 2 * (INDEX_ORDER - cell_order))
-            cells, totals = np.r_[cells, new_cells], np.r_[totals, new_totals]
+            cells = np.r_[cells, new_cells]
+            totals = np.r_[totals, new_totals]
             order = np.argsort(cells, kind="stable")
             cells, totals = count_runs(cells[order], totals[order])
     write_batch(cells_path, {"cell": cells, "n_stars": totals})
     receipt["by_magnitude"] = by_magnitude.tolist()
-    receipt["sizes"] = [(spill.path, spill.size) for spill in receipt["spills"]]
+    receipt["sizes"] = [(batch.path, batch.size) for batch in receipt["batches"]]
     receipt["sizes"].append((str(cells_path), cells_path.stat().st_size))
     write_json(receipt_path, receipt)
     return receipt
+
+
+def _has_size(path: Path, size: int) -> bool:
+    return path.is_file() and path.stat().st_size == size
 
 
 def count_cells(
@@ -79,8 +86,8 @@ def count_cells(
 
 
 @dataclass(frozen=True)
-class TilePlan:
-    """What every tile's task needs. The list of spills is long, so it is read from `scratch`."""
+class TileInputs:
+    """What every tile's task needs. The list of batches is long, so it is read from `scratch`."""
 
     store: Path
     scratch: Path
@@ -88,37 +95,38 @@ class TilePlan:
     margin_arcsec: float
 
 
-def save_spill_list(scratch: Path, spills: Sequence[Spill]) -> None:
-    write_json(scratch / "spills.json", spills)
+def save_batch_list(scratch: Path, batches: Sequence[SortedBatch]) -> None:
+    write_json(scratch / "batches.json", batches)
 
 
-def load_spill_list(scratch: Path) -> list[Spill]:
-    return [Spill(*fields) for fields in read_json(scratch / "spills.json")]
+def load_batch_list(scratch: Path) -> list[SortedBatch]:
+    return [SortedBatch(*fields) for fields in read_json(scratch / "batches.json")]
 
 
-def write_tile(tile: Tile, plan: TilePlan) -> dict[str, Any]:
+def write_tile(tile: Tile, inputs: TileInputs) -> dict[str, Any]:
     """Write a tile's stars and margin, and return its entry for store.json."""
-    receipt_path = plan.scratch / f"tile-{tile.order}-{tile.pixel}.json"
+    receipt_path = inputs.scratch / f"tile-{tile.order}-{tile.pixel}.json"
     entry = read_json(receipt_path)
-    if entry and not stored_tile(plan.store, entry).damaged_files():
+    if entry and not stored_tile(inputs.store, entry).damaged_files():
         return entry
 
-    spills = load_spill_list(plan.scratch)
+    batches = load_batch_list(inputs.scratch)
     tables = {
-        "stars": gather_stars(spills, plan.surplus_files, np.array([tile.index_range])),
-        "margin": gather_stars(spills, plan.surplus_files, margin_ranges(tile, plan.margin_arcsec)),
+        "stars": gather_stars(batches, inputs.surplus_files, np.array([tile.index_range])),
+        "margin": gather_stars(batches, inputs.surplus_files, margin_ranges(tile, inputs.margin_arcsec)),
     }
     entry = {"order": tile.order, "pixel": tile.pixel, "n_stars": len(tables["stars"]), "files": {}}
     for catalog, table in tables.items():
         if len(table):
             constant = tuple(name for name in table.column_names if len(table[name][:20].unique()) == 1)
-            path = leaf_path(plan.store, catalog, tile)
+            path = leaf_path(inputs.store, catalog, tile)
             entry["files"][catalog] = write_parquet(
                 path, table, compressed=constant, indexed=("_healpix_29",)
             )
     stars = {name: tables["stars"][name].to_numpy() for name in STAR_COLUMNS}
+    is_moving = np.abs(stars["pmra"]) + np.abs(stars["pmdec"]) > 0
     entry["counts"] = count_coincident(stars) | {
-        "moving": int(((np.abs(stars["pmra"]) + np.abs(stars["pmdec"])) > 0).sum()),
+        "moving": int(is_moving.sum()),
         "ids_fit": int(ids_fit_positions(stars)),
     }
     entry["direction_sum"] = direction_sum(stars["ra"], stars["dec"])

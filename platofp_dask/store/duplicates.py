@@ -10,9 +10,9 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.sorted_batches import (
-    MAX_SPILL_STARS,
+    MAX_BATCH_STARS,
     SLOT_BITS,
-    Spill,
+    SortedBatch,
     copy_key,
     map_batch,
     slots_in,
@@ -31,36 +31,35 @@ class Surplus(NamedTuple):
     n_other_magnitude: int
 
 
-def find_surplus(bucket: int, n_buckets: int, spills: Sequence[Spill], folder: Path) -> Surplus:
+def find_surplus(bucket: int, n_buckets: int, batches: Sequence[SortedBatch], folder: Path) -> Surplus:
     """Find the repeated ids in one of `n_buckets` even shares of all ids."""
     n_hashes = 2 ** (64 - SLOT_BITS)
     first_key = np.uint64(bucket * n_hashes // n_buckets << SLOT_BITS)
     last_key = np.uint64(((bucket + 1) * n_hashes // n_buckets << SLOT_BITS) - 1)
     keys = []
-    for spill in spills:
-        all_keys = map_batch(spill.path)["id_key"]
-        keys.append(
-            all_keys[all_keys.searchsorted(first_key) : all_keys.searchsorted(last_key, "right")].copy()
-        )
+    for batch in batches:
+        all_keys = map_batch(batch.path)["id_key"]
+        start = all_keys.searchsorted(first_key)
+        stop = all_keys.searchsorted(last_key, "right")
+        keys.append(all_keys[start:stop].copy())
     ordered = np.sort(np.concatenate(keys) >> SLOT_BITS, kind="stable")  # this kind merges sorted runs
     repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]]) << SLOT_BITS
     if not len(repeated):
         return Surplus(None, 0, 0)
 
     parts = []
-    for number, (spill, its_keys) in enumerate(zip(spills, keys, strict=True)):
-        with_these_hashes = slots_in(its_keys, np.column_stack([repeated, repeated | MAX_SPILL_STARS]))
-        slots = (its_keys[with_these_hashes] & MAX_SPILL_STARS).astype(np.int64)
-        columns = map_batch(spill.path)
-        parts.append(
-            {name: column[slots] for name, column in columns.items()} | {"copy": copy_key(number, slots)}
-        )
+    for number, (batch, its_keys) in enumerate(zip(batches, keys, strict=True)):
+        with_these_hashes = slots_in(its_keys, np.column_stack([repeated, repeated | MAX_BATCH_STARS]))
+        slots = (its_keys[with_these_hashes] & MAX_BATCH_STARS).astype(np.int64)
+        part = {name: column[slots] for name, column in map_batch(batch.path).items()}
+        part["copy"] = copy_key(number, slots)
+        parts.append(part)
     copies = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     kept, extra = sort_copies(copies)
     if not len(extra):  # different ids that share a hash
         return Surplus(None, 0, 0)
-    _require_same_position(copies, kept, extra, spills)
+    _require_same_position(copies, kept, extra, batches)
 
     path = folder / f"surplus-{bucket}.arrow"
     by_pixel = extra[np.argsort(copies["_healpix_29"][extra])]
@@ -74,7 +73,8 @@ def sort_copies(copies: Stars) -> tuple[np.ndarray, np.ndarray]:
 
     The choice depends on the values alone, not on the order of files or rows.
     """
-    lacks_colour, lacks_motion = np.isnan(copies["bp_rp"]), np.isnan(copies["pmra"])
+    lacks_colour = np.isnan(copies["bp_rp"])
+    lacks_motion = np.isnan(copies["pmra"])
     # The last key decides first.
     order = np.lexsort(
         (copies["dec"], copies["ra"], copies["p_mag"], lacks_motion, lacks_colour, copies["source_id"])
@@ -104,14 +104,16 @@ def _apart_arcsec(stars: Stars, these: np.ndarray, those: np.ndarray) -> np.ndar
 
 
 def _require_same_position(
-    copies: Stars, kept: np.ndarray, extra: np.ndarray, spills: Sequence[Spill]
+    copies: Stars, kept: np.ndarray, extra: np.ndarray, batches: Sequence[SortedBatch]
 ) -> None:
     excess_arcsec = unexplained_arcsec(copies, kept, extra)
     if excess_arcsec.max() > SAME_POSITION_ARCSEC:
-        worst, apart_arcsec = excess_arcsec.argmax(), _apart_arcsec(copies, kept, extra)
-        places = [
-            f"{spills[copies['copy'][n] >> 32].place} {copies['row'][n]}" for n in (kept[worst], extra[worst])
-        ]
+        worst = excess_arcsec.argmax()
+        apart_arcsec = _apart_arcsec(copies, kept, extra)
+        places = []
+        for copy in (kept[worst], extra[worst]):
+            batch = batches[copies["copy"][copy] >> 32]
+            places.append(f"{batch.place} {copies['row'][copy]}")
         raise PlatofpError(
             f"The id {copies['source_id'][kept[worst]]} stands at two positions, {apart_arcsec[worst]:.2f} "
             f"arcsec apart: in {places[0]} and in {places[1]}. Use one Gaia release and epoch throughout "

@@ -1,4 +1,4 @@
-"""Batches of stars parked on disk, sorted twice, so that any part of the sky or of the ids is a slice.
+"""Batches of stars on disk, sorted twice, so that any part of the sky or of the ids is a slice.
 
 A store is built from these, which is why its catalogue never has to fit in memory.
 """
@@ -20,10 +20,10 @@ STAR_SCHEMA = pa.schema(
     pa.field(name, pa.from_numpy_dtype(np.dtype(kind)), nullable=False) for name, kind in STAR_COLUMNS.items()
 )
 SLOT_BITS = 20
-MAX_SPILL_STARS = 2**SLOT_BITS - 1  # the highest slot stays free, to end a range of keys
+MAX_BATCH_STARS = 2**SLOT_BITS - 1  # the highest slot stays free, to end a range of keys
 
 
-class Spill(NamedTuple):
+class SortedBatch(NamedTuple):
     path: str
     size: int
     n_stars: int
@@ -32,7 +32,7 @@ class Spill(NamedTuple):
     place: str  # completed by a row number, it tells the user where a star came from
 
 
-def write_spill(path: Path, stars: Stars, place: str) -> tuple[Spill, np.ndarray]:
+def write_sorted_batch(path: Path, stars: Stars, place: str) -> tuple[SortedBatch, np.ndarray]:
     """Write the stars in HEALPix order, which is also returned.
 
     Beside them goes `id_key`, in its own order: a hash of each id, with the star's slot in the lowest
@@ -48,8 +48,11 @@ def write_spill(path: Path, stars: Stars, place: str) -> tuple[Spill, np.ndarray
         if name in stars
     }
     hashes = scramble(columns["source_id"], 0, Purpose.SPREAD) >> SLOT_BITS << SLOT_BITS
-    write_batch(path, columns | {"id_key": np.sort(hashes | np.arange(len(index), dtype=np.uint64))})
-    return Spill(str(path), path.stat().st_size, len(index), int(index[0]), int(index[-1]), place), index
+    slots = np.arange(len(index), dtype=np.uint64)
+    columns["id_key"] = np.sort(hashes | slots)
+    write_batch(path, columns)
+    batch = SortedBatch(str(path), path.stat().st_size, len(index), int(index[0]), int(index[-1]), place)
+    return batch, index
 
 
 def write_batch(path: Path, columns: dict[str, np.ndarray]) -> None:
@@ -80,12 +83,14 @@ def slots_in(sorted_index: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
 
-def copy_key(spill_number: int | np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """One number for a row of a spill."""
-    return np.asarray(spill_number, np.int64) << 32 | slots
+def copy_key(batch_number: int | np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """One number for a row of a batch."""
+    return np.asarray(batch_number, np.int64) << 32 | slots
 
 
-def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: np.ndarray) -> pa.Table:
+def gather_stars(
+    batches: Sequence[SortedBatch], surplus_files: Sequence[str], ranges: np.ndarray
+) -> pa.Table:
     """All stars in some ranges of pixels but the surplus copies, sorted by pixel and then id."""
     surplus = [np.empty(0, np.int64)]
     for listing in map(map_batch, surplus_files):
@@ -93,15 +98,15 @@ def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: 
     left_out = np.concatenate(surplus)
 
     picks = []
-    for number, spill in enumerate(spills):
-        next_range = np.searchsorted(ranges[:, 1], spill.first_index, "right")
-        if next_range == len(ranges) or ranges[next_range, 0] > spill.last_index:
+    for number, batch in enumerate(batches):
+        next_range = np.searchsorted(ranges[:, 1], batch.first_index, "right")
+        if next_range == len(ranges) or ranges[next_range, 0] > batch.last_index:
             continue
-        slots = slots_in(map_batch(spill.path)["_healpix_29"], ranges)
+        slots = slots_in(map_batch(batch.path)["_healpix_29"], ranges)
         if len(left_out):
             slots = slots[~np.isin(copy_key(number, slots), left_out)]
         if len(slots):
-            picks.append((spill.path, slots))
+            picks.append((batch.path, slots))
 
     stars = _read_slots(picks)
     index = stars["_healpix_29"]
@@ -114,12 +119,14 @@ def gather_stars(spills: Sequence[Spill], surplus_files: Sequence[str], ranges: 
 
 
 def _read_slots(picks: Sequence[tuple[str, np.ndarray]]) -> Stars:
-    """The stars in the given rising slots of each spill."""
+    """The stars in the given rising slots of each batch."""
     n_stars = sum(len(slots) for _, slots in picks)
-    stars, start = {name: np.empty(n_stars, kind) for name, kind in STAR_COLUMNS.items()}, 0
+    stars = {name: np.empty(n_stars, kind) for name, kind in STAR_COLUMNS.items()}
+    start = 0
     for path, slots in picks:
         columns = map_batch(path)
-        rows = slice(slots[0], slots[-1] + 1) if slots[-1] - slots[0] == len(slots) - 1 else slots
+        is_unbroken = slots[-1] - slots[0] == len(slots) - 1
+        rows = slice(slots[0], slots[-1] + 1) if is_unbroken else slots
         for name, column in stars.items():
             column[start : start + len(slots)] = columns[name][rows]
         start += len(slots)

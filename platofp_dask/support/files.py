@@ -4,7 +4,7 @@ import hashlib
 import json
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypedDict
@@ -43,15 +43,15 @@ def write_parquet(
     repeating: tuple[str, ...] = (),
     indexed: tuple[str, ...] = (),
 ) -> Checksum:
-    """Write an Arrow table, or an iterator of at least one, which is written piece by piece.
+    """Write an Arrow table, or an iterator of at least one, which is written one after another.
 
     Measured floats hardly shrink, so only the named columns are `compressed`, or get a dictionary of their
     `repeating` values. Whole numbers are stored as differences, which is as quick and far smaller.
     """
     import pyarrow.parquet as pq
 
-    pieces = iter([table] if hasattr(table, "schema") else table)
-    first = next(pieces)
+    tables = iter([table] if hasattr(table, "schema") else table)
+    first = next(tables)
     compression = {name: "snappy" if name in compressed else "none" for name in first.column_names}
     encoding = {field.name: "DELTA_BINARY_PACKED" for field in first.schema if field.type == "int64"}
     with atomic(path) as partial:
@@ -63,9 +63,9 @@ def write_parquet(
         }
         with pq.ParquetWriter(partial, first.schema, write_statistics=list(indexed), **options) as writer:
             writer.write_table(first)
-            del first  # so that only one piece is in memory
-            for piece in pieces:
-                writer.write_table(piece)
+            del first  # so that only one table is in memory
+            for following in tables:
+                writer.write_table(following)
         return checksum_of(partial)
 
 
@@ -130,14 +130,20 @@ def file_fingerprint(path: Path) -> str:
     if status.st_size < _REMEMBER_FROM_BYTES:
         return _sha256(path)
     stamp = fingerprint(path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+    return remembered(stamp, lambda: _sha256(path))
+
+
+def remembered(stamp: str, take_checksum: Callable[[], str]) -> str:
+    """A checksum that is slow to take, from the cache if it is there, undamaged, under this stamp."""
     memo = in_use(cache_folder() / "checksums" / f"{stamp}.json")
     with suppress(OSError):
-        if known := read_json(memo):
-            return known
-    sha256 = _sha256(path)
+        match read_json(memo):
+            case [str(checksum), seal] if seal == fingerprint(stamp, checksum):
+                return checksum
+    checksum = take_checksum()
     with suppress(OSError):
-        write_json(memo, sha256)
-    return sha256
+        write_json(memo, [checksum, fingerprint(stamp, checksum)])
+    return checksum
 
 
 def _sha256(path: Path) -> str:

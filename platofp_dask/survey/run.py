@@ -12,7 +12,7 @@ from platofp_dask.config.scope import FOR_LATER
 from platofp_dask.config.sources import FILE_KEYS, differences
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.folders import OutputFolder
-from platofp_dask.support.code import RESULT_CODE, code_fingerprint
+from platofp_dask.support.code import RESULT_CODE, logic_fingerprint
 from platofp_dask.support.files import file_fingerprint, read_json, remove, write_json
 from platofp_dask.support.log import log, timed
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, keep_only
@@ -105,7 +105,7 @@ def _publish(
         "is_epoch_from_store": inputs.is_epoch_from_store,
         "store": inputs.store_record,
         "inputs": inputs.checksums,
-        "code": code_fingerprint(*RESULT_CODE),
+        "code": logic_fingerprint(*RESULT_CODE),
         "versions": {name: version(name) for name in _LIBRARIES},
         "rows": {"targets": summary["n_windows"], "contaminants": summary["n_listed_contaminants"]},
         "timings_s": timings_s,

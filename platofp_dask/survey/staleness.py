@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from platofp_dask.store.tiles import StoredTile
-from platofp_dask.support.code import RESULT_CODE, code_fingerprint
+from platofp_dask.support.code import RESULT_CODE, logic_fingerprint
 from platofp_dask.support.files import file_fingerprint, fingerprint
 from platofp_dask.survey.receipts import holds_tile
 from platofp_dask.survey.results import Run
@@ -29,7 +29,7 @@ class Plan:
         values = result_keys(settings, self.inputs.checksums)
         shared = fingerprint(
             {key: value for key, value in values.items() if not key.startswith(_NOT_TILE_KEYS)},
-            code_fingerprint(*RESULT_CODE),
+            logic_fingerprint(*RESULT_CODE),
             store.manifest["density"]["order"],  # that of the sky map in the tallies
             census_key,
             store.fingerprint if settings.camera.full_well_e else None,  # bleed trails cross tiles

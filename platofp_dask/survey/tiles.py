@@ -19,7 +19,7 @@ from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import StoredTile
 from platofp_dask.summary.paper_rule import ASSIGNED_METRICS, choose_metric, count_per_target
 from platofp_dask.summary.tally import merge_tallies, tally_windows
-from platofp_dask.support.code import RESULT_CODE, code_fingerprint
+from platofp_dask.support.code import WHOLE_PACKAGE, code_fingerprint
 from platofp_dask.support.files import write_json, write_parquet
 from platofp_dask.survey.bright_stars import saturation_columns
 from platofp_dask.survey.kernel_inputs import Method, Sightings, scenes, sight
@@ -50,7 +50,7 @@ class TileJob:
     selection: Selection
     folder: Path
     map_order: int
-    code: str = code_fingerprint(*RESULT_CODE)
+    code: str = code_fingerprint(WHOLE_PACKAGE)
 
 
 def read_partition(tile: StoredTile) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def read_partition(tile: StoredTile) -> pd.DataFrame:
 def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: TileJob) -> pd.DataFrame:
     """Run the kernel on a partition's targets, write their tables, and return their tally."""
     start_s, (name, key) = time.perf_counter(), tile_and_key
-    if job.code != code_fingerprint(*RESULT_CODE):  # a worker that joined after the check of all workers
+    if job.code != code_fingerprint(WHOLE_PACKAGE):  # a worker that joined after the check of all workers
         raise PlatofpError(
             "A new worker has another version of platofp-dask. Install the same one everywhere."
         )

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from platofp_dask.catalog.hats.listing import HatsCatalog, Place
 from platofp_dask.catalog.hats.selection import HatsSelection
 from platofp_dask.catalog.sources import InputFile
 from platofp_dask.catalog.stars import star_layout
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.cones import Region
-from platofp_dask.store.hats_catalog import HatsCatalog, Place
 from platofp_dask.store.healpix import INDEX_ORDER
 from platofp_dask.support.files import atomic, file_fingerprint, fingerprint, read_json, write_json
 from platofp_dask.support.remote import Remote

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from platofp_dask.catalog.hats.listing import HatsCatalog, Place
 from platofp_dask.catalog.targets.surroundings import Sky, sky_around
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import field_cones
 from platofp_dask.store.cones import Region
-from platofp_dask.store.hats_catalog import HatsCatalog, Place
 from platofp_dask.store.healpix import Tile
 from platofp_dask.support.log import log
 
