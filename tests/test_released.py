@@ -1,6 +1,7 @@
-"""A program written against release 0.1 keeps working, and what that release wrote opens whole.
+"""A program written against a release keeps working, and what a release wrote opens whole.
 
-data/released.json lists its arguments, flags and settings. data/format-1 has its columns and keys.
+data/released.json lists each release's names, arguments, flags and settings. Its files, columns and keys are
+those of data/format-1 for 66d8eab, and of data/release-c0d0a29.
 """
 
 import inspect
@@ -23,11 +24,19 @@ from platofp_dask.config_sources import given_keys, parse_assignments
 
 RELEASED = json.loads((DATA / "released.json").read_text())
 OLD = DATA / "format-1"
+SECOND = DATA / "release-c0d0a29"
+# These follow what the archive can bear, and shape no result.
+FREE_DEFAULTS = {"fetch.job_timeout_s", "fetch.cones_per_job"}
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_each_function_keeps_its_arguments(name):
-    old, now = RELEASED["functions"][name], inspect.signature(getattr(platofp, name)).parameters
+def of_each_release(kind):
+    return [(release, name) for release in RELEASED for name in RELEASED[release][kind]]
+
+
+@pytest.mark.parametrize(("release", "name"), of_each_release("functions"))
+def test_each_function_keeps_its_arguments(release, name):
+    old = RELEASED[release]["functions"][name]
+    now = inspect.signature(getattr(platofp, name)).parameters
     for place, (argument, kind, default) in enumerate(old):
         assert now[argument].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
         assert kind == "KEYWORD_ONLY" or list(now)[place] == argument
@@ -36,16 +45,24 @@ def test_each_function_keeps_its_arguments(name):
     assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
 
 
-@pytest.mark.parametrize("name", RELEASED["flags"])
-def test_each_command_keeps_its_flags(name):
+@pytest.mark.parametrize(("release", "name"), of_each_release("flags"))
+def test_each_command_keeps_its_flags(release, name):
     command = typer.main.get_command(app).commands[name]
-    assert set(RELEASED["flags"][name]) <= {flag for option in command.params for flag in option.opts}
+    flags = {flag for option in command.params for flag in option.opts}
+    assert set(RELEASED[release]["flags"][name]) <= flags
 
 
-def test_each_setting_is_known_and_keeps_its_default():
-    released, now = RELEASED["settings"], all_keys(platofp.Settings())
-    # The archive lets a job execute for longer than the old limit. This shapes no result.
-    assert {key for key in released if now[key] != released[key]} == {"fetch.job_timeout_s"}
+def test_each_public_name_stays():
+    for name in RELEASED["c0d0a29"]["names"]:
+        assert name in platofp.__all__
+        assert callable(getattr(platofp, name))
+
+
+@pytest.mark.parametrize("release", RELEASED)
+def test_each_setting_is_known_and_keeps_its_default(release):
+    released = RELEASED[release]["settings"]
+    now = all_keys(platofp.Settings())
+    assert {key for key in released if now[key] != released[key]} <= FREE_DEFAULTS
     assert all_keys(platofp.load_settings(released)) == now | released
     assert given_keys(parse_assignments(["window.ring_px=2"])) == {"window.ring_px": 2}
 
@@ -73,7 +90,7 @@ def test_a_script_of_the_release(client, tmp_path, monkeypatch):
         sorted(map(str, OLD.glob("store/stars/dataset/*/*/*.parquet"))), partitioning=None
     )
     stars = stars[["source_id", "ra", "dec", "p_mag"]]
-    settings = platofp.load_settings(RELEASED["settings"], old.record["settings"])
+    settings = platofp.load_settings(RELEASED["66d8eab"]["settings"], old.record["settings"])
     assert isinstance(settings, platofp.Settings)
     common = {"settings": settings, "client": client, "overwrite": False}
 
@@ -182,3 +199,90 @@ def test_a_format_1_store_is_updated_but_never_by_a_run_that_did_not_make_it(old
         platofp.run(stars, out=old.path, client=client)
     store = platofp.ingest(stars, out=old.path / "store", client=client, overwrite=True)
     assert not [name for name in contents(store) if re.search("136469|158250", name)]
+
+
+@pytest.fixture
+def second(tmp_path):
+    """A copy of the run, the calibrated plan, the signals and the vetting that c0d0a29 wrote."""
+    return shutil.copytree(SECOND, tmp_path / "second")
+
+
+def layout(folder):
+    """Every file that is offered to users, with each of its columns or keys."""
+    found = set()
+    for path in folder.rglob("*"):
+        name = path.relative_to(folder).as_posix()
+        if path.is_dir() or re.search(r"\.platofp|tallies|logs", name):
+            continue
+        found.add((name, ""))
+        if path.suffix == ".csv":
+            found |= {(name, column) for column in pd.read_csv(path)}
+        elif path.suffix == ".parquet":
+            found |= {(name, column) for column in pd.read_parquet(path, partitioning=None)}
+        elif path.suffix == ".json":
+            found |= {(name, key) for key in flatten(json.loads(path.read_text()))}
+    return found
+
+
+def test_a_script_of_c0d0a29_gets_its_files_columns_and_attributes(client, tmp_path):
+    old = platofp.open_run(SECOND / "run")
+    stars = star_field(3, 95, -40, radius_deg=0.05, n_stars=160, n_targets=8)
+    settings = {"field.pointing": "SPF"}
+    run = platofp.run(stars, out=tmp_path / "run", settings=settings, client=client, report=False)
+    plan = {"assign.tests": "calibrated", "budget.flux": 4}
+    platofp.assign(run, settings=plan, client=client, report=False)
+    signals = tmp_path / "signals.csv"
+    platofp.simulate(run, out=signals, settings={"simulate.n_signals": 8}, client=client)
+    vetting = platofp.vet(run, signals, out=tmp_path / "vetting", client=client, report=False)
+    assert not layout(SECOND) - layout(tmp_path)
+    for table in ("targets", "contaminants"):
+        expected = getattr(old, table)()
+        pd.testing.assert_frame_equal(getattr(run, table)(columns=list(expected)), expected, rtol=1e-4)
+
+    target = old.summary["example_target"]
+    results = {
+        "Run": run,
+        "Vetting": vetting,
+        "MeasuredWindow": platofp.measure_window(stars, target, settings=settings),
+        "Inspection": platofp.inspect_target(run, target),
+        "Comparison": platofp.compare([old, run]),
+    }
+    for name, attributes in RELEASED["c0d0a29"]["attributes"].items():
+        assert set(attributes) <= set(dir(results[name]))
+        assert "<table" in results[name]._repr_html_()
+
+
+def test_c0d0a29_opens_whole_and_is_inspected_and_reported(second):
+    run = platofp.open_run(second / "run")
+    assert run.record == json.loads((run.path / "run.json").read_text())
+    assert run.summary == json.loads((run.path / "summary.json").read_text())
+    assert len(run.targets()) == 8
+    assert len(run.contaminants()) == run.record["rows"]["contaminants"]
+    assert all(len(run.table(path.stem).columns) for path in run.path.glob("tables/*.csv"))
+    assert all_keys(run.settings).items() >= flatten(run.record["settings"]).items()
+    planned = pd.read_parquet(run.path / "assignment.parquet").iloc[:1]
+    star = platofp.inspect_target(run, planned["source_id"].item())
+    assert star.assignment["metric"].tolist() == planned["metric"].tolist()
+    assert star.expectations is not None
+    assert "Plan for the calibrated tests" in platofp.make_report(run).read_text()
+
+
+def test_c0d0a29_is_simulated_and_vetted_into_its_own_vetting(second, client):
+    run = second / "run"
+    planned = pd.read_parquet(run / "assignment.parquet").set_index("source_id")["metric"]
+    rows = platofp.simulate(run, out=second / "new.csv", settings={"simulate.n_signals": 8}, client=client)
+    assert rows["metric"].tolist() == planned[rows["source_id"]].tolist()
+    before = pd.read_parquet(second / "vetting/signals.parquet")
+    vetting = platofp.vet(run, second / "signals.csv", out=second / "vetting", client=client)
+    assert vetting.signals["verdict"].tolist() == before["verdict"].tolist()
+    assert (second / "vetting/index.html").exists()
+    assert not list(second.rglob("set-aside*"))
+
+
+def test_c0d0a29_is_assigned_again_and_overwritten(second, client):
+    run = second / "run"
+    assert platofp.assign(run, client=client, report=False)["chosen"] != "calibrated"
+    stars = star_field(1, 95, -40, radius_deg=0.05, n_stars=40, n_targets=3)
+    again = platofp.run(stars, out=run, client=client, report=False, overwrite=True)
+    assert len(again.targets()) == 3
+    assert not [name for name in contents(run) if re.search("assignment|mask_library|set-aside", name)]
