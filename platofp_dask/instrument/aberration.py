@@ -28,9 +28,8 @@ def aberrated(vectors: np.ndarray, velocity_km_s: np.ndarray, pointing: np.ndarr
     # Written out, since a matrix product's last bits can depend on how many stars it is given.
     x, y, z = vectors
     kept = 1 - (b[0] * x + b[1] * y + b[2] * z)
-    x, y, z = (
-        kept * x + b[0] - (turn_y * z - turn_z * y),
-        kept * y + b[1] - (turn_z * x - turn_x * z),
-        kept * z + b[2] - (turn_x * y - turn_y * x),
-    )
-    return np.array([x, y, z]) / np.sqrt(x * x + y * y + z * z)
+    seen_x = kept * x + b[0] - (turn_y * z - turn_z * y)
+    seen_y = kept * y + b[1] - (turn_z * x - turn_x * z)
+    seen_z = kept * z + b[2] - (turn_x * y - turn_y * x)
+    length = np.sqrt(seen_x * seen_x + seen_y * seen_y + seen_z * seen_z)
+    return np.array([seen_x, seen_y, seen_z]) / length

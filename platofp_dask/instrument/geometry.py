@@ -30,7 +30,8 @@ def directions(ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
     """`unit_vectors` as three rows. Every star of a run passes here, where NumPy would be slower."""
     vectors = np.empty((3, len(ra_deg)))
     for star in range(len(ra_deg)):
-        ra, dec = math.radians(ra_deg[star]), math.radians(dec_deg[star])
+        ra = math.radians(ra_deg[star])
+        dec = math.radians(dec_deg[star])
         vectors[0, star] = math.cos(dec) * math.cos(ra)
         vectors[1, star] = math.cos(dec) * math.sin(ra)
         vectors[2, star] = math.sin(dec)
@@ -39,7 +40,8 @@ def directions(ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
 
 def apparent_directions(ra_deg: np.ndarray, dec_deg: np.ndarray, settings: Settings) -> np.ndarray:
     """Unit vectors as three rows, with the aberration of `field.date` if that is set."""
-    vectors, field = directions(ra_deg, dec_deg), settings.field
+    vectors = directions(ra_deg, dec_deg)
+    field = settings.field
     if field.date is None:
         return vectors
     return aberrated(vectors, earth_velocity_km_s(field.date), unit_vectors(*field.pointing_deg[:2]))
@@ -51,13 +53,19 @@ def _project(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A pinhole, which inverts the image, and then radial, tangential and prism distortion."""
     k1, k2, k3, tangential_u, tangential_v, prism_x, prism_y = distortion
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = axes[0], axes[1], axes[2]
-    x_px, y_px = np.empty(vectors.shape[1]), np.empty(vectors.shape[1])
+    (xx, xy, xz) = axes[0]
+    (yx, yy, yz) = axes[1]
+    (zx, zy, zz) = axes[2]
+    x_px = np.empty(vectors.shape[1])
+    y_px = np.empty(vectors.shape[1])
     for star in range(vectors.shape[1]):
-        a, b, c = vectors[0, star], vectors[1, star], vectors[2, star]
+        a = vectors[0, star]
+        b = vectors[1, star]
+        c = vectors[2, star]
         depth = a * zx + b * zy + c * zz
         inverse = -1 / depth if depth > 0 else np.nan
-        u, v = (a * xx + b * xy + c * xz) * inverse, (a * yx + b * yy + c * yz) * inverse
+        u = (a * xx + b * xy + c * xz) * inverse
+        v = (a * yx + b * yy + c * yz) * inverse
         w = u * u + v * v
         stretch = 1 + w * (k1 + w * (k2 + w * k3)) + tangential_u * u + tangential_v * v
         x_px[star] = focal_length_px * (u * stretch + prism_x * w)

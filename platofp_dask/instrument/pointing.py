@@ -13,7 +13,8 @@ GROUP_AZIMUTH_DEG = {1: 45.0, 2: 135.0, 3: 225.0, 4: 315.0}
 
 def unit_vectors(ra_deg: np.ndarray | float, dec_deg: np.ndarray | float) -> np.ndarray:
     """Cartesian directions, with x, y and z along the last axis."""
-    ra, dec = np.radians(ra_deg), np.radians(dec_deg)
+    ra = np.radians(ra_deg)
+    dec = np.radians(dec_deg)
     cos_dec = np.cos(dec)
     return np.stack([cos_dec * np.cos(ra), cos_dec * np.sin(ra), np.sin(dec)], axis=-1)
 
@@ -29,7 +30,8 @@ def offset_position_deg(
     ra_deg: np.ndarray, dec_deg: np.ndarray, east_arcsec: np.ndarray, north_arcsec: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Step in the tangent plane, which is safe at the poles."""
-    east, north = unit_vectors(ra_deg + 90, np.zeros_like(dec_deg)), unit_vectors(ra_deg, dec_deg + 90)
+    east = unit_vectors(ra_deg + 90, np.zeros_like(dec_deg))
+    north = unit_vectors(ra_deg, dec_deg + 90)
     step = np.radians((east * east_arcsec[:, None] + north * north_arcsec[:, None]) / 3600)
     return sky_position_deg(unit_vectors(ra_deg, dec_deg) + step)
 
@@ -43,7 +45,8 @@ def turned_axes(axes: np.ndarray, pivot: np.ndarray, angle_rad: float) -> np.nda
 def group_axes(settings: Settings) -> dict[int, np.ndarray]:
     """The axes X, Y and Z (rows) of each camera group: 0 in the camera view, else 1 to 4."""
     ra_deg, dec_deg, roll_deg = settings.field.pointing_deg
-    z_axis, east = unit_vectors(ra_deg, dec_deg), unit_vectors(ra_deg + 90, 0.0)
+    z_axis = unit_vectors(ra_deg, dec_deg)
+    east = unit_vectors(ra_deg + 90, 0.0)
     roll = np.radians((roll_deg + 90 * (settings.field.quarter - 1)) % 360)
     x_axis = np.cross(east, z_axis) * np.cos(roll) + east * np.sin(roll)
     axes = np.array([x_axis, np.cross(z_axis, x_axis), z_axis])
@@ -104,7 +107,8 @@ def roughly_near(
     row = _cell_numbers(dec_deg, 1.01 * radius_deg)
     column = _cell_numbers(ra_deg, 1.01 * radius_deg / np.cos(np.radians(highest_deg)))
     n_columns = column.max() + 2
-    cell, is_near = row * n_columns + column, np.zeros((row.max() + 2) * n_columns, bool)
+    cell = row * n_columns + column
+    is_near = np.zeros((row.max() + 2) * n_columns, bool)
     for up, right in itertools.product((-1, 0, 1), repeat=2):
         is_near[cell[chosen] + up * n_columns + right] = True
     return np.flatnonzero(is_near.take(cell))
@@ -112,5 +116,6 @@ def roughly_near(
 
 def _cell_numbers(values: np.ndarray, least_width: float) -> np.ndarray:
     """From 1 up to about 500."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return 1 + ((values - low) * (1 / max(least_width, (high - low) / 500))).astype(np.int32)

@@ -15,7 +15,8 @@ _LAYOUT = (
     "A PSF library is an HDF5 file in PlatoSim's layout: root datasets '1' to 'N', each a square image "
     "over 8 x 8 px with the attributes centerCoordinates1 and centerCoordinates2 (mm)."
 )
-_MIN_CELLS, _MAX_CELLS = 32, 4096
+_MIN_CELLS = 32
+_MAX_CELLS = 4096
 
 
 def read_library(path: Path) -> Iterator[tuple[np.ndarray, tuple[float, float]]]:

@@ -44,7 +44,8 @@ def unturned_px(turn_deg: float, n_cells: int = _CELLS) -> tuple[np.ndarray, np.
 def radial_library(psfs: Iterable[PlacedPsf]) -> Iterator[PlacedPsf]:
     """A library on the polar grid. PSFs at one field angle are turned to one azimuth and averaged."""
     # A library's positions are those of PLATO's cameras, whatever the settings make of the cameras.
-    camera, n_cells = CameraSettings(), _CELLS + 2 * _CORNER_CELLS
+    camera = CameraSettings()
+    n_cells = _CELLS + 2 * _CORNER_CELLS
     sums: dict[int, np.ndarray] = {}
     angles_deg: dict[int, list[float]] = {}
     for image, (x_mm, y_mm) in psfs:
@@ -60,7 +61,8 @@ def radial_library(psfs: Iterable[PlacedPsf]) -> Iterator[PlacedPsf]:
 
     def images_at(field_angles_deg: np.ndarray, azimuth_deg: float) -> list[np.ndarray]:
         shares = np.transpose([np.interp(field_angles_deg, known_deg, own) for own in np.eye(len(rings))])
-        used, source_px = np.flatnonzero(shares.any(axis=0)), unturned_px(azimuth_deg)
+        used = np.flatnonzero(shares.any(axis=0))
+        source_px = unturned_px(azimuth_deg)
         turned = [_sample(means[ring], PSF_PX * n_cells / _CELLS, *source_px) for ring in used]
         return list(np.tensordot(shares[:, used], turned, 1))
 

@@ -75,7 +75,8 @@ def nearest_psf(index: np.ndarray, x_mm: np.ndarray, y_mm: np.ndarray) -> np.nda
         for number in range(len(index)):
             distance_mm2 = (index[number, 0] - x_mm[star]) ** 2 + (index[number, 1] - y_mm[star]) ** 2
             if distance_mm2 < nearest_mm2:
-                nearest_mm2, numbers[star] = distance_mm2, number
+                nearest_mm2 = distance_mm2
+                numbers[star] = number
     return numbers
 
 
@@ -85,7 +86,9 @@ def far_psf_warnings(
     """A warning if, for targets at these positions, the nearest PSF of a file is from far away."""
     if settings.psf.file is None or settings.psf.lookup != "nearest":
         return []
-    index, camera, farthest_mm = library.index(), settings.camera, 0.0
+    index = library.index()
+    camera = settings.camera
+    farthest_mm = 0.0
     for placement in place(np.array(ra_deg, float), np.array(dec_deg, float), settings).values():
         x_mm, y_mm = (position_px[placement.seen] * camera.pixel_mm for position_px in placement[:2])
         psf_x_mm, psf_y_mm = index[nearest_psf(index, x_mm, y_mm), :2].T

@@ -20,7 +20,8 @@ def mixture(components: np.ndarray, x_px: np.ndarray, y_px: np.ndarray) -> np.nd
     """Sum of Gaussians, each a row of weight, x0, y0, major and minor sigma in px, and angle in rad."""
     density = np.zeros(np.broadcast_shapes(x_px.shape, y_px.shape))
     for weight, x0, y0, major, minor, angle in components:
-        dx_px, dy_px = x_px - x0, y_px - y0
+        dx_px = x_px - x0
+        dy_px = y_px - y0
         along = (dx_px * np.cos(angle) + dy_px * np.sin(angle)) / major
         across = (dy_px * np.cos(angle) - dx_px * np.sin(angle)) / minor
         density += weight / (2 * np.pi * major * minor) * np.exp(-0.5 * np.minimum(along**2 + across**2, 200))
@@ -32,7 +33,8 @@ def model_images(field_angles_deg: np.ndarray, azimuth_deg: float) -> list[np.nd
     model = json.loads(MODEL_FILE.read_text())
     inner, outer = model["psfs"]
     x_px, y_px = unturned_px(azimuth_deg - model["azimuth_deg"])
-    inner_image, outer_image = (mixture(np.array(psf["components"]), x_px, y_px) for psf in (inner, outer))
+    inner_image = mixture(np.array(inner["components"]), x_px, y_px)
+    outer_image = mixture(np.array(outer["components"]), x_px, y_px)
     shares = np.interp(field_angles_deg, [inner["field_angle_deg"], outer["field_angle_deg"]], [0, 1])
     return [(1 - share) * inner_image + share * outer_image for share in shares]
 

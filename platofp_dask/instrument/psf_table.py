@@ -55,14 +55,16 @@ def _integration_matrix(n_cells: int, diffusion_px: float) -> np.ndarray:
 
 def tabulate(optical: np.ndarray, diffusion_px: float) -> PsfTable:
     """Diffuse, normalise and integrate a square PSF image that is indexed [y, x]."""
-    n_cells, n_phases = len(optical), phase_steps(diffusion_px) + 1
+    n_cells = len(optical)
+    n_phases = phase_steps(diffusion_px) + 1
     integrate = _integration_matrix(n_cells, diffusion_px)
     values = (integrate @ optical @ integrate.T).reshape(n_phases, SPAN_PX, n_phases, SPAN_PX)
     values = values.transpose(0, 2, 1, 3) / values[0, :, 0, :].sum()
 
     # Of each cell's light along one axis: the share that diffusion keeps on the array, and its first moment.
     diffuse = diffusion_matrix(n_cells, diffusion_px)
-    kept, moment_px = diffuse.sum(axis=0), (cell_centres_px(n_cells) + PSF_PX / 2) @ diffuse
+    kept = diffuse.sum(axis=0)
+    moment_px = (cell_centres_px(n_cells) + PSF_PX / 2) @ diffuse
     total = kept @ optical @ kept
     return PsfTable(
         np.ascontiguousarray(values, np.float32),
@@ -73,7 +75,10 @@ def tabulate(optical: np.ndarray, diffusion_px: float) -> PsfTable:
 
 def turned(table: PsfTable, quarter_turns: int) -> PsfTable:
     """The same PSF in a frame where each quarter turn takes (x, y) to (-y, x)."""
-    values, x_px, y_px = table.values, table.star_x_px, table.star_y_px
+    values = table.values
+    x_px = table.star_x_px
+    y_px = table.star_y_px
     for _ in range(quarter_turns):
-        values, x_px, y_px = values.transpose(1, 0, 3, 2)[:, ::-1, :, ::-1], PSF_PX - y_px, x_px
+        values = values.transpose(1, 0, 3, 2)[:, ::-1, :, ::-1]
+        x_px, y_px = PSF_PX - y_px, x_px
     return table._replace(values=np.ascontiguousarray(values), star_x_px=x_px, star_y_px=y_px)

@@ -34,7 +34,8 @@ def _cameras(group_axes_bytes: bytes, offsets_bytes: bytes) -> dict[int, Unit]:
     turns = np.radians(np.frombuffer(offsets_bytes).reshape(len(groups), -1, 3) / 60)
     cameras = {}
     for camera, (group, place) in enumerate(np.ndindex(turns.shape[:2]), 1):
-        axes, turn = groups[group], turns[group, place]
+        axes = groups[group]
+        turn = turns[group, place]
         if angle := float(np.linalg.norm(turn)):
             axes = turned_axes(axes, turn @ axes / angle, angle)
         cameras[camera] = Unit(group + 1, camera, axes.copy())

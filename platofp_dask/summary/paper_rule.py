@@ -3,11 +3,11 @@
 import numpy as np
 
 from platofp_dask.config import BudgetSettings
-from platofp_dask.window.metrics import VERDICT_BIT
+from platofp_dask.window.metrics import PLANNED_METRICS, SLOT_BUDGETS, VERDICT_BIT
 
-ASSIGNED_METRICS = ("none", "efx", "sfx", "tfx", "ncob", "ecob")
+# A tally counts by place in this tuple. The paper's tests know no tailored centroid.
+ASSIGNED_METRICS = ("none", *(name for name in PLANNED_METRICS if name != "tcob"))
 METRIC_CODE = {name: code for code, name in enumerate(ASSIGNED_METRICS)}
-FLUX_METRICS = ("efx", "sfx", "tfx")  # in order of preference, where they catch the same
 N_FP_CLASSES = ("0", "1", "2+")
 PAPER_METRICS = ("sfx", "efx", "ncob", "ecob")
 
@@ -55,11 +55,7 @@ def budget_scenario(
 
 def demands(counts: dict[str, int], n_targets: int, n_shapes: int) -> dict[str, int]:
     """What an assignment asks of each on-board limit of Sect. 8.2, by the limit's name in `budget`."""
-    return {
-        "flux": sum(counts.get(name, 0) for name in FLUX_METRICS),
-        "nominal_centroids": counts.get("ncob", 0),
-        "extended_centroids": counts.get("ecob", 0),
-        "targets": n_targets,
-        "nominal_flux": n_targets,
-        "mask_shapes": n_shapes,
-    }
+    slots = dict.fromkeys(SLOT_BUDGETS, 0)
+    for name, metric in PLANNED_METRICS.items():
+        slots[metric.budget] += counts.get(name, 0)
+    return slots | {"targets": n_targets, "nominal_flux": n_targets, "mask_shapes": n_shapes}

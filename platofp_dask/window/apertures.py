@@ -48,7 +48,9 @@ def joint_noise(nominal_noise: float, second_noise: float) -> float:
 @compiled
 def aperture(window: Window, mask: int) -> Aperture:
     """Flux (Eq. 6), noise (Eq. 2), centroid (Eq. 27) and the centroid's variance (Eq. 35)."""
-    total_e, variance_e2, target_image_e = window.total_e, window.variance_e2, window.target_e
+    total_e = window.total_e
+    variance_e2 = window.variance_e2
+    target_image_e = window.target_e
     flux_e = target_e = noise_e2 = moment_x = moment_y = np.float64(0)  # so an empty mask gives NaN
     for n in range(N_PIXELS):
         if (mask >> n) & 1:
@@ -57,7 +59,8 @@ def aperture(window: Window, mask: int) -> Aperture:
             noise_e2 += variance_e2[n]
             moment_x += total_e[n] * _COLUMN[n]
             moment_y += total_e[n] * _ROW[n]
-    x_px, y_px = moment_x / flux_e, moment_y / flux_e
+    x_px = moment_x / flux_e
+    y_px = moment_y / flux_e
     spread_x = spread_y = 0.0
     for n in range(N_PIXELS):
         if (mask >> n) & 1:
@@ -106,7 +109,8 @@ def independent_noise(nominal: Aperture, second: Aperture) -> float:
 @compiled
 def differential_noise(window: Window, nominal: Aperture, second: Aperture) -> float:
     """The noise of the difference of two depths, in which shared pixels partly cancel."""
-    variance_e2, variance = window.variance_e2, 0.0
+    variance_e2 = window.variance_e2
+    variance = 0.0
     for n in range(N_PIXELS):
         weight = ((second.mask >> n) & 1) / second.flux_e - ((nominal.mask >> n) & 1) / nominal.flux_e
         variance += variance_e2[n] * weight**2

@@ -14,10 +14,14 @@ from platofp_dask.window.records import Population, Rules
 @compiled
 def _count_up_to(strength: np.ndarray, threshold: float) -> int:
     """`np.searchsorted(strength, threshold, "right")`, which takes Numba far longer to compile."""
-    low, high = 0, len(strength)
+    low = 0
+    high = len(strength)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (low, middle) if threshold < strength[middle] else (middle + 1, high)
+        if threshold < strength[middle]:
+            high = middle
+        else:
+            low = middle + 1
     return low
 
 
@@ -55,7 +59,8 @@ def flux_threshold(
     spr_nom: float, spr_second: float, second_noise: float, difference_noise: float, gain: float, rules: Rules
 ) -> float:
     """The strength above which a second mask sees the eclipse, and sees it deeper (Eqs. 42, 54)."""
-    excess, margin_sigma = spr_second - spr_nom, rules.depth_margin_sigma
+    excess = spr_second - spr_nom
+    margin_sigma = rules.depth_margin_sigma
     return flux_test_signal(spr_second, second_noise, excess, difference_noise, margin_sigma, rules) / gain
 
 
@@ -69,11 +74,13 @@ def centroid_chance(
     """
     if answer.shift_snr <= 0:
         return 0.0
-    strength, depth_ppm = population.strength, population.depth_ppm
+    strength = population.strength
+    depth_ppm = population.depth_ppm
     threshold = rules.eta_centroid / (gain * answer.shift_snr)
     first_sure = _count_up_to(strength, max(is_fp_above, threshold))
     first_possible = _count_up_to(strength, max(is_fp_above, threshold * (1 - answer.spr)))
     n_caught = len(strength) - first_sure
     for eclipse in range(first_possible, first_sure):
-        n_caught += strength[eclipse] > threshold * (1 - 1e-6 * depth_ppm[eclipse] * answer.spr)
+        if strength[eclipse] > threshold * (1 - 1e-6 * depth_ppm[eclipse] * answer.spr):
+            n_caught += 1
     return float(n_caught / len(strength))

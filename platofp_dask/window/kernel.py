@@ -37,9 +37,11 @@ class Apertures(NamedTuple):
 def choose_apertures(window: Window, source_id: np.ndarray, rules: Rules) -> Apertures:
     """Make the masks, and rank contaminants by nominal SPR, ties by id."""
     nominal = aperture(window, optimal_mask(window.target_e, window.variance_e2))
-    fluxes_e, stars = masked_sums(window.images_e, nominal.mask), window.stars
+    fluxes_e = masked_sums(window.images_e, nominal.mask)
+    stars = window.stars
     # An insertion sort that keeps only the first few. The spare place takes the one that drops out.
-    listed, n_listed = np.empty(rules.max_listed + 1, np.int64), 0
+    listed = np.empty(rules.max_listed + 1, np.int64)
+    n_listed = 0
     for slot in range(len(stars)):
         if fluxes_e[slot] < rules.min_spr * nominal.flux_e:
             continue
@@ -47,9 +49,8 @@ def choose_apertures(window: Window, source_id: np.ndarray, rules: Rules) -> Ape
         while place > 0:
             ahead = listed[place - 1]
             is_tie = fluxes_e[ahead] == fluxes_e[slot]
-            if fluxes_e[ahead] > fluxes_e[slot] or (
-                is_tie and source_id[stars[ahead]] < source_id[stars[slot]]
-            ):
+            wins_tie = is_tie and source_id[stars[ahead]] < source_id[stars[slot]]
+            if fluxes_e[ahead] > fluxes_e[slot] or wins_tie:
                 break
             listed[place] = ahead
             place -= 1
@@ -57,9 +58,8 @@ def choose_apertures(window: Window, source_id: np.ndarray, rules: Rules) -> Ape
         n_listed = min(n_listed + 1, rules.max_listed)
 
     extended = aperture(window, extended_mask(nominal.mask, rules.ring_px))
-    secondary = aperture(
-        window, optimal_mask(window.images_e[listed[0]], window.variance_e2) if n_listed else 0
-    )
+    secondary_mask = optimal_mask(window.images_e[listed[0]], window.variance_e2) if n_listed else 0
+    secondary = aperture(window, secondary_mask)
     return Apertures(nominal, extended, secondary, listed[:n_listed], fluxes_e.sum() / nominal.flux_e)
 
 
@@ -84,15 +84,18 @@ def centroid_eta(answer: Response, depth_ppm: float, signal: float) -> float:
 @compiled
 def _describe_window(row: Any, window: Window, masks: Apertures, gain: float) -> None:
     nominal, extended, secondary, listed, spr_total = masks
-    row.n_contaminants, row.n_listed, row.spr_tot_nom = window.n_contaminants, len(listed), spr_total
-    row.mask_nom, row.mask_ext, row.mask_sec = nominal.mask, extended.mask, secondary.mask
+    row.n_contaminants = window.n_contaminants
+    row.n_listed = len(listed)
+    row.spr_tot_nom = spr_total
+    row.mask_nom = nominal.mask
+    row.mask_ext = extended.mask
+    row.mask_sec = secondary.mask
     row.nsr_nom_ppm = 1e6 * nominal.noise_e / nominal.target_e / gain
     row.nsr_ext_ppm = 1e6 * extended.noise_e / extended.target_e / gain
     row.nsr_sec_ppm = np.nan
     if len(listed):
-        row.nsr_sec_ppm = (
-            1e6 * depth_noise(secondary) / response(secondary, window.images_e, listed[0]).spr / gain
-        )
+        spr_sec = response(secondary, window.images_e, listed[0]).spr
+        row.nsr_sec_ppm = 1e6 * depth_noise(secondary) / spr_sec / gain
     row.cob_noise_nom_px = (
         math.sqrt((nominal.centroid_x_variance_px2 + nominal.centroid_y_variance_px2) / 2) / gain
     )
@@ -111,41 +114,48 @@ def measure_windows(
     a CONTAMINANT and the star's index.
     """
     capacity = len(targets.star) * rules.max_listed
-    windows, rows = np.empty(len(targets.star), WINDOW), np.empty(capacity, CONTAMINANT)
+    windows = np.empty(len(targets.star), WINDOW)
+    rows = np.empty(capacity, CONTAMINANT)
     values = rows.view(np.float32).reshape(capacity, _N_COLUMNS)
-    stars, n_rows = np.empty(capacity, np.int64), 0
+    stars = np.empty(capacity, np.int64)
+    n_rows = 0
     for index in range(len(targets.star)):
-        target, n_cameras = targets.star[index], targets.n_cameras[index]
+        target = targets.star[index]
+        n_cameras = targets.n_cameras[index]
         window = expose(scene, target, targets.zero_mag_e[index])
         masks = choose_apertures(window, scene.source_id, rules)
         _describe_window(windows[index], window, masks, hourly_gain(n_cameras, rules))
         nominal, extended, secondary, listed, _ = masks
-        gain, shared_noise = strength_gain(n_cameras, rules), differential_noise(window, nominal, extended)
+        gain = strength_gain(n_cameras, rules)
+        shared_noise = differential_noise(window, nominal, extended)
 
         for rank in range(len(listed)):
             values[n_rows] = np.nan  # as the secondary mask's stay beyond rank 1
-            row, star = rows[n_rows], window.stars[listed[rank]]
-            depth_ppm, signal = population.depth_ppm[eclipse[star]], gain * population.strength[eclipse[star]]
-            row.dx_px, row.dy_px = (
-                scene.x_px[star] - scene.x_px[target],
-                scene.y_px[star] - scene.y_px[target],
-            )
+            row = rows[n_rows]
+            star = window.stars[listed[rank]]
+            depth_ppm = population.depth_ppm[eclipse[star]]
+            signal = gain * population.strength[eclipse[star]]
+            row.dx_px = scene.x_px[star] - scene.x_px[target]
+            row.dy_px = scene.y_px[star] - scene.y_px[target]
 
             nom = response(nominal, window.images_e, listed[rank])
-            row.spr_nom, row.eta_nom = nom.spr, signal * nom.spr / depth_noise(nominal)
+            row.spr_nom = nom.spr
+            row.eta_nom = signal * nom.spr / depth_noise(nominal)
             row.eta_cob_nom = centroid_eta(nom, depth_ppm, signal)
             row.spr_crit = rules.eta_fp * depth_noise(nominal) / signal
             row.fp_probability = share_above(population, fp_threshold(nominal, nom.spr, gain, rules))
 
             ext = response(extended, window.images_e, listed[rank])
-            row.spr_ext, row.eta_ext = ext.spr, signal * ext.spr / depth_noise(extended)
+            row.spr_ext = ext.spr
+            row.eta_ext = signal * ext.spr / depth_noise(extended)
             row.eta_cob_ext = centroid_eta(ext, depth_ppm, signal)
             row.excess_ext_sigma = signal * (ext.spr - nom.spr) / independent_noise(nominal, extended)
             row.excess_diff_sigma = signal * (ext.spr - nom.spr) / shared_noise if shared_noise else 0.0
 
             if rank == 0:
                 sec = response(secondary, window.images_e, listed[rank])
-                row.spr_sec, row.eta_sec = sec.spr, signal * sec.spr / depth_noise(secondary)
+                row.spr_sec = sec.spr
+                row.eta_sec = signal * sec.spr / depth_noise(secondary)
                 row.eta_cob_sec = centroid_eta(sec, depth_ppm, signal)
                 row.excess_sec_sigma = signal * (sec.spr - nom.spr) / independent_noise(nominal, secondary)
 

@@ -39,7 +39,8 @@ def optimal_mask(signal_e: np.ndarray, variance_e2: np.ndarray) -> int:
         sum_e += signal_e[n]
         sum_e2 += variance_e2[n]
         if sum_e**2 / sum_e2 > best_merit:
-            best_merit, best_mask = sum_e**2 / sum_e2, mask
+            best_merit = sum_e**2 / sum_e2
+            best_mask = mask
     return best_mask
 
 

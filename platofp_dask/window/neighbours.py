@@ -39,9 +39,12 @@ def build_grid(x_px: np.ndarray, y_px: np.ndarray, targets: np.ndarray, radius_p
     while max(np.ptp(x_px[targets]), np.ptp(y_px[targets])) > _MAX_CELLS_ACROSS * cell_px:
         cell_px *= 2
     reach = math.ceil(radius_px / cell_px) + 1
-    columns, rows = (np.floor(values[targets] / cell_px).astype(np.int64) for values in (x_px, y_px))
-    left, bottom = int(columns.min()) - reach, int(rows.min()) - reach
-    n_columns, n_rows = int(columns.max()) + reach + 1 - left, int(rows.max()) + reach + 1 - bottom
+    columns = np.floor(x_px[targets] / cell_px).astype(np.int64)
+    rows = np.floor(y_px[targets] / cell_px).astype(np.int64)
+    left = int(columns.min()) - reach
+    bottom = int(rows.min()) - reach
+    n_columns = int(columns.max()) + reach + 1 - left
+    n_rows = int(rows.max()) + reach + 1 - bottom
     grid, cell = _sort_into_cells(x_px, y_px, left, bottom, n_columns, n_rows, cell_px)
     _require_few_pairs(grid, cell[targets])
     return grid
@@ -70,7 +73,8 @@ def _sort_into_cells(
     cell = np.empty(len(x_px), np.int32)
     first = np.zeros(n_columns * n_rows + 2, np.int32)
     for star in range(len(x_px)):
-        column, row = np.floor(x_px[star] / cell_px) - left, np.floor(y_px[star] / cell_px) - bottom
+        column = np.floor(x_px[star] / cell_px) - left
+        row = np.floor(y_px[star] / cell_px) - bottom
         cell[star] = -1
         if 0 <= column < n_columns and 0 <= row < n_rows:
             cell[star] = int(row) * n_columns + int(column)
@@ -78,12 +82,16 @@ def _sort_into_cells(
     for index in range(2, len(first)):
         first[index] += first[index - 1]
 
-    stars, slot_x_px, slot_y_px = np.empty(first[-1], np.int32), np.empty(first[-1]), np.empty(first[-1])
+    stars = np.empty(first[-1], np.int32)
+    slot_x_px = np.empty(first[-1])
+    slot_y_px = np.empty(first[-1])
     for star in range(len(x_px)):
         if cell[star] >= 0:
             slot = first[cell[star] + 1]
             first[cell[star] + 1] += 1
-            stars[slot], slot_x_px[slot], slot_y_px[slot] = star, x_px[star], y_px[star]
+            stars[slot] = star
+            slot_x_px[slot] = x_px[star]
+            slot_y_px[slot] = y_px[star]
     grid = StarGrid(left * cell_px, bottom * cell_px, cell_px, n_columns, first, stars, slot_x_px, slot_y_px)
     return grid, cell
 
@@ -91,7 +99,10 @@ def _sort_into_cells(
 @compiled
 def stars_within(grid: StarGrid, x_px: float, y_px: float, radius_px: float) -> np.ndarray:
     """The stars at most `radius_px` from a target of the grid, the target among them."""
-    first, star, slot_x_px, slot_y_px = grid.first, grid.star, grid.x_px, grid.y_px
+    first = grid.first
+    star = grid.star
+    slot_x_px = grid.x_px
+    slot_y_px = grid.y_px
     reach_px = radius_px + 1e-6
     left = int((x_px - reach_px - grid.left_px) / grid.cell_px)
     right = int((x_px + reach_px - grid.left_px) / grid.cell_px) + 1
@@ -101,7 +112,8 @@ def stars_within(grid: StarGrid, x_px: float, y_px: float, radius_px: float) -> 
     for row in range(bottom, top):
         n_candidates += first[row * grid.n_columns + right] - first[row * grid.n_columns + left]
 
-    found, n_found = np.empty(n_candidates, np.int32), 0
+    found = np.empty(n_candidates, np.int32)
+    n_found = 0
     for row in range(bottom, top):
         for slot in range(first[row * grid.n_columns + left], first[row * grid.n_columns + right]):
             # Write first and count after: a branch here would be mispredicted half the time.

@@ -58,8 +58,11 @@ def _cubic_weights(phase: float, n_steps: int, scale: float) -> tuple[int, tuple
     """The first of four table entries around a phase, and their Lagrange weights times `scale`."""
     first = min(max(int(phase * n_steps) - 1, 0), n_steps - 3)
     t = phase * n_steps - first
-    a, b, c = t - 1, t - 2, t - 3
-    outer, inner = scale * a * b * (1 / 6), scale * t * c * 0.5
+    a = t - 1
+    b = t - 2
+    c = t - 3
+    outer = scale * a * b * (1 / 6)
+    inner = scale * t * c * 0.5
     return first, (
         np.float32(-outer * c),
         np.float32(inner * b),
@@ -88,22 +91,25 @@ def _add_wings(
     """Add scale x r^-slope to the pixels beyond the table's 9 x 9. The inner loop is float32, for SIMD."""
     if scale is None:  # being an argument, this spares Numba compiling the rest
         return
-    left_px, bottom_px = x_px - psf.star_x_px, y_px - psf.star_y_px
+    left_px = x_px - psf.star_x_px
+    bottom_px = y_px - psf.star_y_px
     # The centres of the PSF and of the table's middle pixel.
-    centre_x_px, centre_y_px = (
-        (left_px + PSF_PX / 2).astype(np.float32),
-        (bottom_px + PSF_PX / 2).astype(np.float32),
-    )
+    centre_x_px = (left_px + PSF_PX / 2).astype(np.float32)
+    centre_y_px = (bottom_px + PSF_PX / 2).astype(np.float32)
     middle_x_px = (np.floor(left_px) + SPAN_PX / 2).astype(np.float32)
     middle_y_px = (np.floor(bottom_px) + SPAN_PX / 2).astype(np.float32)
-    scale_e, wing_e = (scale * flux_e).astype(np.float32), np.empty(len(x_px), np.float32)
-    n_halves, one = round(2 * psf.wing_slope), np.float32(1)
+    scale_e = (scale * flux_e).astype(np.float32)
+    wing_e = np.empty(len(x_px), np.float32)
+    n_halves = round(2 * psf.wing_slope)
+    one = np.float32(1)
     # A pixel's mean of r^-slope exceeds the value at its centre by this over r^2.
     curvature = np.float32(psf.wing_slope**2 / 24)
     for n in range(N_PIXELS):
-        pixel_x_px, pixel_y_px = np.float32(n % SIDE_PX + 0.5), np.float32(n // SIDE_PX + 0.5)
+        pixel_x_px = np.float32(n % SIDE_PX + 0.5)
+        pixel_y_px = np.float32(n // SIDE_PX + 0.5)
         for star in range(len(x_px)):
-            dx_px, dy_px = pixel_x_px - centre_x_px[star], pixel_y_px - centre_y_px[star]
+            dx_px = pixel_x_px - centre_x_px[star]
+            dy_px = pixel_y_px - centre_y_px[star]
             inverse_r2 = one / max(dx_px * dx_px + dy_px * dy_px, one)
             mean = _power(np.sqrt(np.sqrt(inverse_r2)), n_halves) * (one + curvature * inverse_r2)
             from_middle_px = max(abs(pixel_x_px - middle_x_px[star]), abs(pixel_y_px - middle_y_px[star]))
@@ -128,14 +134,18 @@ def _render_table(psf: PsfTable, x_px: np.ndarray, y_px: np.ndarray, flux_e: np.
 
     Indices are unsigned, which spares Numba the test for negative ones and lets the loop use SIMD.
     """
-    n_phases, table = len(psf.values), psf.values.reshape(-1)
-    step_x, step_y = np.uint64(_PATCH), np.uint64(n_phases * _PATCH)
+    n_phases = len(psf.values)
+    table = psf.values.reshape(-1)
+    step_x = np.uint64(_PATCH)
+    step_y = np.uint64(n_phases * _PATCH)
     images_e = np.empty((len(x_px), N_PIXELS), np.float32)
     # The 9 x 9 patch lies between zeros, which window rows beyond the PSF read.
     padded = np.zeros(3 * _PATCH, np.float32)
     for star in range(len(x_px)):
-        left_px, bottom_px = x_px[star] - psf.star_x_px, y_px[star] - psf.star_y_px
-        left, bottom = math.floor(left_px), math.floor(bottom_px)
+        left_px = x_px[star] - psf.star_x_px
+        bottom_px = y_px[star] - psf.star_y_px
+        left = math.floor(left_px)
+        bottom = math.floor(bottom_px)
         if min(left, bottom) <= -SPAN_PX or max(left, bottom) >= SIDE_PX:
             images_e[star] = 0
             continue
@@ -145,10 +155,8 @@ def _render_table(psf: PsfTable, x_px: np.ndarray, y_px: np.ndarray, flux_e: np.
         n_rows = min(bottom + SPAN_PX, SIDE_PX) - max(bottom, 0)
         n_needed = (n_rows * SPAN_PX + _VECTOR - 1) // _VECTOR * _VECTOR
         skipped = min(max(-bottom, 0) * SPAN_PX, _PATCH - n_needed)
-        source, destination = (
-            np.uint64((first_y * n_phases + first_x) * _PATCH + skipped),
-            np.uint64(_PATCH + skipped),
-        )
+        source = np.uint64((first_y * n_phases + first_x) * _PATCH + skipped)
+        destination = np.uint64(_PATCH + skipped)
         for n in range(np.uint64(n_needed)):
             value = np.float32(0)
             for step in range(4):
@@ -175,37 +183,48 @@ def _refuse_crowd(n_neighbours: int, source_id: int) -> None:
 @compiled
 def expose(scene: Scene, target: int, zero_mag_e: float) -> Window:
     """Render a target and all its neighbours. `zero_mag_e` is the signal of a star of P = 0."""
-    left_px, bottom_px = window_corner(scene.x_px[target]), window_corner(scene.y_px[target])
+    left_px = window_corner(scene.x_px[target])
+    bottom_px = window_corner(scene.y_px[target])
     return expose_at(scene, target, zero_mag_e, float(left_px), float(bottom_px))
 
 
 @compiled
 def expose_at(scene: Scene, target: int, zero_mag_e: float, left_px: float, bottom_px: float) -> Window:
     """The same, in a window with the given corner."""
-    x_px, y_px, p_mag, psf = scene.x_px, scene.y_px, scene.p_mag, scene.psf
+    x_px = scene.x_px
+    y_px = scene.y_px
+    p_mag = scene.p_mag
+    psf = scene.psf
     near = stars_within(scene.grid, x_px[target], y_px[target], scene.radius_px)
     _refuse_crowd(len(near) - 1, scene.source_id[target])
 
-    stars, n_stars = np.empty(len(near) + 1, np.int32), 1
+    stars = np.empty(len(near) + 1, np.int32)
+    n_stars = 1
     stars[0] = target
     for star in near:
-        psf_x_px, psf_y_px = x_px[star] - left_px - psf.star_x_px, y_px[star] - bottom_px - psf.star_y_px
+        psf_x_px = x_px[star] - left_px - psf.star_x_px
+        psf_y_px = y_px[star] - bottom_px - psf.star_y_px
         stars[n_stars] = star
         overlaps = (min(psf_x_px, psf_y_px) > 1 - SPAN_PX) & (max(psf_x_px, psf_y_px) < SIDE_PX)
-        n_stars += (overlaps | (psf.wing_scale is not None)) & (star != target)
+        is_lit_neighbour = (overlaps | (psf.wing_scale is not None)) & (star != target)
+        n_stars += is_lit_neighbour  # written first and counted after: a branch would often be mispredicted
     # Rows of x and y from the window's corner, and of electrons.
     local = np.empty((3, n_stars))
     for slot in range(n_stars):
-        local[0, slot], local[1, slot] = x_px[stars[slot]] - left_px, y_px[stars[slot]] - bottom_px
+        local[0, slot] = x_px[stars[slot]] - left_px
+        local[1, slot] = y_px[stars[slot]] - bottom_px
         local[2, slot] = zero_mag_e * math.exp(-0.4 * math.log(10.0) * p_mag[stars[slot]])
     images_e = render(psf, local[0], local[1], local[2])
 
-    target_e, total_e, variance_e2 = np.empty(N_PIXELS), np.zeros(N_PIXELS), np.empty(N_PIXELS)
+    target_e = np.empty(N_PIXELS)
+    total_e = np.zeros(N_PIXELS)
+    variance_e2 = np.empty(N_PIXELS)
     for slot in range(n_stars):
         for n in range(images_e.shape[1]):  # a constant length would be unrolled, and get no SIMD
             total_e[n] += images_e[slot, n]
     for n in range(N_PIXELS):
-        target_e[n], variance_e2[n] = images_e[0, n], total_e[n] + scene.empty_variance_e2
+        target_e[n] = images_e[0, n]
+        variance_e2[n] = total_e[n] + scene.empty_variance_e2
     return Window(
         target_e,
         total_e,

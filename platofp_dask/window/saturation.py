@@ -62,13 +62,18 @@ def saturation_flags(
     flags = np.zeros((2, len(zero_mag_e)), np.bool_)
     room_e = full_well_e - sky_e
     for target in range(len(zero_mag_e)):
-        left, bottom = window_corner(targets_px[0, target]), window_corner(targets_px[1, target])
+        left = window_corner(targets_px[0, target])
+        bottom = window_corner(targets_px[1, target])
         first = np.searchsorted(stars_px[0], left + SIDE_PX / 2 - _CORE_REACH_PX)
         last = np.searchsorted(stars_px[0], left + SIDE_PX / 2 + _CORE_REACH_PX)
-        x_px, y_px, flux_e = np.empty(last - first), np.empty(last - first), np.empty(last - first)
-        n_stars, n_blocks = 0, 1
+        x_px = np.empty(last - first)
+        y_px = np.empty(last - first)
+        flux_e = np.empty(last - first)
+        n_stars = 0
+        n_blocks = 1
         for star in range(first, last):
-            x_px[n_stars], y_px[n_stars] = stars_px[0, star] - left, stars_px[1, star] - bottom
+            x_px[n_stars] = stars_px[0, star] - left
+            y_px[n_stars] = stars_px[1, star] - bottom
             flux_e[n_stars] = zero_mag_e[target] * 10 ** (-0.4 * p_mag[star])
             distance_px = abs(y_px[n_stars] - SIDE_PX / 2)
             # No trail is longer than if all the star's light fell in one column.

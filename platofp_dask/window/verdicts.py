@@ -38,10 +38,11 @@ def _judge(contaminants: np.ndarray, scales: np.ndarray, rules: Rules) -> np.nda
             bits[row, case] = 1
             for metric in range(len(_TESTS)):
                 is_flux, has_margin, eta_column, excess_column = _TESTS[metric]
-                eta, excess = contaminants[row, eta_column], contaminants[row, excess_column]
+                eta = contaminants[row, eta_column]
+                excess = contaminants[row, excess_column]
                 # A NaN, as in the secondary mask beyond rank 1, fails either test.
                 if is_flux:
-                    margin_sigma = rules.depth_margin_sigma * has_margin
+                    margin_sigma = rules.depth_margin_sigma if has_margin else 0.0
                     is_caught = scale > flux_test_signal(eta, 1.0, excess, 1.0, margin_sigma, rules)
                 else:
                     is_caught = eta * scale > rules.eta_centroid
@@ -61,7 +62,7 @@ def catch_probability(metric: Metric, row: dict[str, float], population: Populat
     if not row[metric.eta] > 0:
         return 0.0
     if metric.kind == "flux":
-        margin_sigma = rules.depth_margin_sigma * metric.has_margin
+        margin_sigma = rules.depth_margin_sigma if metric.has_margin else 0.0
         needed = flux_test_signal(row[metric.eta], 1.0, row[metric.excess], 1.0, margin_sigma, rules)
         return share_above(population, max(is_fp_above, strength * needed))
     spr = row[f"spr_{metric.mask}"]
