@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
+from platofp_dask.config.limits import require_enough_cores
 from platofp_dask.config.sources import input_files
 from platofp_dask.outputs.folders import Kind, OutputFolder, claim
 
@@ -25,6 +26,8 @@ Catalog: TypeAlias = "PathLike | Table | Sequence[PathLike | Table]"
 
 
 def cluster_for(out: PathLike, settings: Settings, client: "Client | None") -> Cluster:
+    if client is None:
+        require_enough_cores(settings.cluster)
     return Cluster(settings.cluster, client, Path(out).expanduser().absolute() / "logs")
 
 

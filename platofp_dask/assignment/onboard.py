@@ -31,6 +31,7 @@ from platofp_dask.support.hashing import Purpose, lottery_number
 from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import first_rows
 from platofp_dask.survey.listed import listed_targets
+from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
 
 _COLUMNS = ["mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "ccd", "x_px", "y_px"]
@@ -145,18 +146,22 @@ def _listed_stars(revisit: Revisit) -> pd.DataFrame:
     run = revisit.run
     settings = revisit.settings
     assert settings.targets.list is not None
-    as_in_run = (
-        settings.targets.model_copy(update={"list": run.settings.targets.list}) == run.settings.targets
-    )
-    is_same = as_in_run and file_fingerprint(settings.targets.list) == run.record["inputs"].get(
-        "targets.list"
-    )
-    if is_same and (listed := listed_targets(run)) is not None:
+    if _is_the_runs_list(run, settings) and (listed := listed_targets(run)) is not None:
         return listed
     matches = match_list(revisit.store, settings.targets)
     for sentence in describe_problems(matches.problems):
         log.warning(f"targets.list: {sentence}")
     return matches.targets[["source_id", "name", "priority", "metric"]]
+
+
+def _is_the_runs_list(run: Run, settings: Settings) -> bool:
+    path = settings.targets.list
+    in_run = run.settings.targets
+    if path is None or settings.targets.model_copy(update={"list": in_run.list}) != in_run:
+        return False
+    if not path.is_file():  # as on another machine, where the run's copy serves
+        return path == in_run.list
+    return file_fingerprint(path) == run.record["inputs"].get("targets.list")
 
 
 def _weights(priority: np.ndarray) -> np.ndarray:

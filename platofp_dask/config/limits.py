@@ -3,19 +3,21 @@
 import math
 import os
 
-from platofp_dask.config import Settings
+from platofp_dask.config import ClusterSettings, Settings
 from platofp_dask.errors import PlatofpError
 
 _PIXEL_RANGE_ARCSEC = (0.2, 1000.0)
 _MAX_RADIUS_ARCSEC = 7200.0  # the widest margin of a store
 _MAX_DISTORTION = 10.0
 _MAX_CAMERAS = 10_000
+_MAX_CAMERAS_PER_GROUP = 60  # where each camera has windows of its own
 _MAX_QUEUE_JOBS = 10_000
 _LOCAL_WORKERS_PER_CORE = 32
 
 
 def require_feasible(settings: Settings) -> None:
-    camera, cluster = settings.camera, settings.cluster
+    """The limits that are the same on every machine, so that a finished run opens anywhere."""
+    camera = settings.camera
     low, high = _PIXEL_RANGE_ARCSEC
     if not low <= camera.pixel_arcsec <= high:
         raise PlatofpError(
@@ -34,30 +36,31 @@ def require_feasible(settings: Settings) -> None:
                 f"{key} moves a star at the field's rim by {size:.3g} times its distance from the axis, and "
                 f"the limit is {_MAX_DISTORTION:g}. Its coefficients are for distances in focal lengths."
             )
-    is_local = cluster.kind == "local"
-    limits = {
-        "field.n_cameras": (settings.field.n_cameras, _MAX_CAMERAS),
-        "camera.cameras_per_group": (
-            camera.cameras_per_group,
-            60 if settings.field.view == "cameras" else _MAX_CAMERAS // 4,
-        ),
-        "cluster.workers": (
-            0 if cluster.address else cluster.workers or 0,
-            _LOCAL_WORKERS_PER_CORE * (os.cpu_count() or 1) if is_local else _MAX_QUEUE_JOBS,
-        ),
-    }
-    for key, (value, limit) in limits.items():
-        if value > limit:
-            raise PlatofpError(f"{key} = {value:,} is beyond the limit here, {limit:,}. Lower it.")
+    _require_at_most("field.n_cameras", settings.field.n_cameras, _MAX_CAMERAS)
+    most_per_group = _MAX_CAMERAS_PER_GROUP if settings.field.view == "cameras" else _MAX_CAMERAS // 4
+    _require_at_most("camera.cameras_per_group", camera.cameras_per_group, most_per_group)
+    if not settings.cluster.address:
+        _require_at_most("cluster.workers", settings.cluster.workers or 0, _MAX_QUEUE_JOBS)
+
+
+def require_enough_cores(cluster: ClusterSettings) -> None:
+    """The limit of this machine, for a command that is about to start its workers here."""
+    if cluster.kind == "local" and not cluster.address:
+        n_cores = os.cpu_count() or 1
+        _require_at_most("cluster.workers", cluster.workers or 0, _LOCAL_WORKERS_PER_CORE * n_cores)
+
+
+def _require_at_most(key: str, value: int, limit: int) -> None:
+    if value > limit:
+        raise PlatofpError(f"{key} = {value:,} is beyond the limit here, {limit:,}. Lower it.")
 
 
 def _distortions(settings: Settings) -> dict[str, float]:
     camera = settings.camera
     rim = math.tan(math.radians(camera.field_radius_deg))
+    radial_terms = [k * rim ** (2 * n) for n, k in enumerate(camera.radial_distortion, 1)]
     return {
-        "camera.radial_distortion": sum(
-            k * rim ** (2 * n) for n, k in enumerate(camera.radial_distortion, 1)
-        ),
+        "camera.radial_distortion": sum(radial_terms),
         "camera.tangential_distortion": math.hypot(*camera.tangential_distortion) * rim,
         "camera.prism_distortion": math.hypot(*camera.prism_distortion) * rim,
     }

@@ -82,10 +82,13 @@ def test_vet_delivers_what_the_plan_claims(planned, client, tmp_path):
 
 def test_each_camera_gets_a_table_that_rebuilds_its_windows(planned):
     run, _ = planned
+    if run.settings.field.view != "cameras":
+        assert not (run.path / "assignment_cameras").exists()
+        return
     files = sorted(run.path.glob("assignment_cameras/*.csv"))
-    assert len(files) == (rows_of(run)["camera"].nunique() if run.settings.field.view == "cameras" else 0)
+    assert len(files) == rows_of(run)["camera"].nunique() >= 6
     library = pd.read_csv(run.path / "mask_library.csv").set_index("number")["mask"]
-    for path in files[::7]:
+    for path in files:
         table, camera = pd.read_csv(path), int(path.stem.removeprefix("camera-"))
         rows = (
             rows_of(run)

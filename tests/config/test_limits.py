@@ -1,5 +1,7 @@
 """Input that would make a command hang or run out of memory is refused, and real extremes are not."""
 
+import shutil
+
 import numpy as np
 import pytest
 from helpers import star_field
@@ -29,6 +31,33 @@ from platofp_dask.window.neighbours import build_grid, stars_within
 def test_absurd_settings_are_refused(settings, message):
     with pytest.raises(PlatofpError, match=message):
         platofp.load_settings(settings)
+
+
+def test_too_many_local_workers_are_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    with pytest.raises(PlatofpError, match=r"cluster\.workers = 65 is beyond the limit here, 64"):
+        platofp.run(pile(1), out=tmp_path / "out", settings={"cluster.workers": 65})
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_run_from_a_large_machine_serves_every_command_on_a_laptop(run, tmp_path, monkeypatch):
+    stars = star_field(3, 95, -40, radius_deg=0.05, n_stars=160, n_targets=8)
+    (tmp_path / "server").mkdir()
+    stars["source_id"][:8].to_csv(tmp_path / "server/list.csv", index=False)
+    settings = {"field.pointing": "SPF", "cluster.workers": 128, "targets.list": tmp_path / "server/list.csv"}
+    monkeypatch.setattr("os.cpu_count", lambda: 128)
+    made = run(stars, settings, out="server/out")
+    copy = shutil.copytree(made.path, tmp_path / "laptop")
+    shutil.rmtree(tmp_path / "server")
+
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr("platofp_dask.report.pages.report.write_report", lambda run, _: run.settings)
+    assert platofp.make_report(copy).cluster.workers == 128
+    assert len(platofp.inspect_target(copy, stars["source_id"][0]).target) == 1
+    assert platofp.assign(copy)["n_targets"] == 8
+    signals = platofp.simulate(copy, out=tmp_path / "signals.csv", settings={"simulate.n_signals": 3})
+    assert len(platofp.vet(copy, signals, out=tmp_path / "vetted", report=False).signals) == 3
+    assert platofp.compare([copy, copy]).targets.empty
 
 
 def pile(n_targets):

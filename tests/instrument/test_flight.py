@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, star_field
+from scipy.optimize import least_squares
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, load_settings
@@ -104,3 +105,23 @@ def test_shipped_settings_go_by_name_unless_a_file_has_it(tmp_path, monkeypatch)
     (installed / "configs" / "flight.toml").write_text("field.quarter = 4")
     monkeypatch.setattr(shipped, "_PACKAGE", installed)
     assert load_settings("flight").field.quarter == 4
+
+
+@pytest.mark.parametrize(("rows_away", "ccd_of_star", "has_trail"), [(-200, 1, True), (200, 2, False)])
+def test_charge_stays_on_its_ccd(psf_file, rows_away, ccd_of_star, has_trail):
+    """The target is near the top of CCD 1. A star in its column is as far below it, or across the gap."""
+    settings = load_settings(
+        {"field.pointing": "SPF", "field.view": "payload", "camera.full_well_e": 9e5, "psf.file": psf_file}
+    )
+
+    def position_deg(column_px, row_px):
+        def miss_px(ra_dec_deg):
+            return np.ravel(unit_pixels(*ra_dec_deg[:, None], settings, 1, 1)) - (column_px, row_px)
+
+        return least_squares(miss_px, settings.field.pointing_deg[:2]).x
+
+    ra_deg, dec_deg = np.transpose([position_deg(500.5, 4490), position_deg(500.5, 4490 + rows_away)])
+    assert place(ra_deg, dec_deg, settings)[1].ccd.tolist() == [1, ccd_of_star]
+    stars = pd.DataFrame({"source_id": [1, 2], "ra": ra_deg, "dec": dec_deg, "p_mag": [11.0, 0.0]})
+    window = platofp.measure_window(stars, 1, settings=settings, group=1)
+    assert window.target["has_bleed_trail"].item() == has_trail
