@@ -8,8 +8,9 @@ from platofp_dask.config import Settings
 from platofp_dask.config.sources import SettingsSource, flatten, given_keys, input_files
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.ledger import read_ledger, single_file
-from platofp_dask.support.files import read_json, remove
+from platofp_dask.support.files import remove
 from platofp_dask.support.log import log
+from platofp_dask.survey.assigned import assignment_settings
 from platofp_dask.survey.results import Run, open_run, write_csv
 from platofp_dask.survey.run_settings import follow_up_settings
 from platofp_dask.vetting.results import Vetting
@@ -149,10 +150,8 @@ def simulate(
 
 def _settings_for(command: str, run: Run, source: SettingsSource) -> Settings:
     """The given settings, on top of the tolerances and the test that the run's assignment was made for."""
-    given, planned = (
-        given_keys(source),
-        flatten((read_json(run.path / "assignment.json") or {}).get("settings", {})),
-    )
+    given = given_keys(source)
+    planned = assignment_settings(run)
     in_run = flatten(run.settings.model_dump(mode="json"))
     kept = {
         key: value

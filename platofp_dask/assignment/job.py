@@ -1,58 +1,38 @@
 """`platofp assign`: choose the targets, plan, set the plan beside its rivals, and publish."""
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from platofp_dask.assignment.budgets import capacities
 from platofp_dask.assignment.codes import ECOB, EFX, METRIC_NAMES, NCOB, SFX, TCOB, TFX
-from platofp_dask.assignment.onboard import OnBoard, Plan, choose_on_board
-from platofp_dask.assignment.outputs import write_assignment
+from platofp_dask.assignment.onboard import OnBoard, choose_on_board
+from platofp_dask.assignment.outputs import assignment_tables
 from platofp_dask.assignment.paper import plan as paper_plan
 from platofp_dask.assignment.paper import rule
-from platofp_dask.assignment.record import describe, share
+from platofp_dask.assignment.strategies import CURVE_SCALES, Comparison, share
 from platofp_dask.cluster.client import Cluster
-from platofp_dask.config import Settings
-from platofp_dask.config.sources import all_keys, flatten
-from platofp_dask.instrument.views import notices, unit_column
+from platofp_dask.config import BudgetSettings, Settings
+from platofp_dask.config.sources import all_keys
+from platofp_dask.errors import PlatofpError
+from platofp_dask.instrument.views import unit_column
 from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.summary.headline_numbers import plain
 from platofp_dask.summary.paper_rule import PAPER_METRICS
-from platofp_dask.support.files import read_json, remove
+from platofp_dask.support.files import remove
 from platofp_dask.support.log import log
+from platofp_dask.survey.assigned import (
+    ASSIGNMENT_FILES,
+    AssignmentRecord,
+    Strategy,
+    assignment_settings,
+    write_assignment,
+)
 from platofp_dask.survey.chosen_windows import read_false_positives
-from platofp_dask.survey.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run
+from platofp_dask.survey.results import PICTURES, Run
 from platofp_dask.survey.revisit import Revisit
-
-CURVE_SCALES = (0.125, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
-
-
-@dataclass
-class _Comparison:
-    """The strategies so far. Only the last one's plan is kept, and that is the one that is published."""
-
-    on_board: OnBoard
-    settings: Settings
-    strategies: dict[str, dict[str, Any]] = field(default_factory=dict)
-    curve: list[dict[str, Any]] = field(default_factory=list)
-    more: dict[str, Any] = field(default_factory=dict)
-    plan: Plan = field(init=False)
-
-    def add(self, name: str, plan: Plan, totals: list[float] | None = None) -> None:
-        """`totals` are the catches, weighted by priority, at each of CURVE_SCALES."""
-        tests = "calibrated" if name == "calibrated" else "paper"
-        self.plan, self.strategies[name] = plan, describe(plan, self.on_board, self.settings.budget, tests)
-        weighted_fp = self.on_board.stars["priority"] @ self.on_board.by_star(plan.expected_fp) or np.nan
-        shares = dict(zip(CURVE_SCALES, np.divide(totals, weighted_fp), strict=True)) if totals else {}
-        if shares:
-            shares[1.0] = self.strategies[name]["share_caught_by_priority"]
-        self.curve += [
-            {"strategy": name, "budget_scale": x, "share_caught": y}
-            for x, y in shares.items()
-            if np.isfinite(y)
-        ]
 
 
 def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: Cluster) -> dict[str, Any]:
@@ -62,27 +42,31 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     _tell_of_changed_settings(run, settings)
     on_board = choose_on_board(revisit)
 
-    comparison = _Comparison(on_board, settings)
+    comparison = Comparison(on_board, settings)
     paper_shapes = _plan_for_the_papers_tests(comparison, revisit)
     if settings.assign.tests == "calibrated":
         from platofp_dask.assignment.calibrated.plan import calibrated_plan
 
         plan, totals, account = calibrated_plan(on_board, paper_shapes, revisit, CURVE_SCALES)
         comparison.add("calibrated", plan, totals)
-        comparison.more |= account
+        comparison.yardsticks.update(account)
 
-    record = plain(_record(comparison) | {"seconds": round(time.perf_counter() - start_s, 2)})
+    _require_within_budgets(comparison.chosen, settings.budget)
+
+    record: AssignmentRecord = plain(comparison.record(round(time.perf_counter() - start_s, 2)))
     # Staged apart from any run that is half-way, and moved into place together.
     staged = OutputFolder(folder.path, "next-assignment")
     remove(staged.staging)
-    write_assignment(staged.staging, comparison.plan, on_board, record, settings)
+    write_assignment(staged.staging, record, assignment_tables(comparison.plan, on_board, record, settings))
     staged.publish(outdated=(*PICTURES, *ASSIGNMENT_FILES))
-    return record
+    return dict(record)
 
 
-def _plan_for_the_papers_tests(comparison: _Comparison, revisit: Revisit) -> np.ndarray:
+def _plan_for_the_papers_tests(comparison: Comparison, revisit: Revisit) -> np.ndarray:
     """Add the readings of the rule and the optima, and return the library of the paper's masks."""
-    on_board, settings, budget = comparison.on_board, revisit.settings, revisit.settings.budget
+    on_board = comparison.on_board
+    settings = revisit.settings
+    budget = revisit.settings.budget
     is_tailored = settings.assign.tailored and settings.assign.tests == "paper"
     options = paper_plan.weigh(on_board, revisit, shapes=paper_plan.NO_SHAPES, search=is_tailored)
     if is_tailored:
@@ -102,7 +86,7 @@ def _plan_for_the_papers_tests(comparison: _Comparison, revisit: Revisit) -> np.
         catches = paper_plan.catches_of(on_board, options, library, settings)
         metric, totals = paper_plan.optimum(on_board, catches, [EFX, SFX, TFX], budget, CURVE_SCALES)
         comparison.add("tailored", paper_plan.as_plan(on_board, catches, metric), totals)
-    comparison.more["without_budget"] = {
+    comparison.yardsticks["without_budget"] = {
         METRIC_NAMES[code]: share(
             paper_plan.at_full_strength(options, "caught")[:, code], options["expected_fp"][:, 0]
         )
@@ -111,12 +95,15 @@ def _plan_for_the_papers_tests(comparison: _Comparison, revisit: Revisit) -> np.
     return shapes
 
 
-def _add_rules(comparison: _Comparison, revisit: Revisit, catches: paper_plan.Catches) -> None:
-    on_board, budget, parts = comparison.on_board, comparison.settings.budget, catches.parts
-    drawn, typical = rule.drawn_wishes(on_board, parts), rule.typical_wishes(on_board, catches)
+def _add_rules(comparison: Comparison, revisit: Revisit, catches: paper_plan.Catches) -> None:
+    on_board = comparison.on_board
+    budget = comparison.settings.budget
+    parts = catches.parts
+    drawn = rule.drawn_wishes(on_board, parts)
+    typical = rule.typical_wishes(on_board, catches)
     asked = rule.rule_on_the_draw(drawn, catches, capacities(budget, on_board.n_units), cut=False)
     comparison.add("rule", paper_plan.as_plan(on_board, catches, asked))
-    comparison.more["rule_on_its_own_draw"] = _own_draw_share(revisit, on_board, comparison.plan.metric)
+    comparison.yardsticks["rule_on_its_own_draw"] = _own_draw_share(revisit, on_board, comparison.plan.metric)
 
     rooms = [capacities(budget, on_board.n_units, scale) for scale in CURVE_SCALES]
     readings = {
@@ -131,7 +118,9 @@ def _add_rules(comparison: _Comparison, revisit: Revisit, catches: paper_plan.Ca
 
 def _own_draw_share(revisit: Revisit, on_board: OnBoard, metric: np.ndarray) -> float:
     """What the rule catches of the very draw that it was chosen on, which nobody knows before observing."""
-    unit, n_caught, n_fp = unit_column(revisit.settings), 0, 0
+    unit = unit_column(revisit.settings)
+    n_caught = 0
+    n_fp = 0
     windows = on_board.windows[["source_id", unit, "tile"]].assign(metric=metric)
     names = [tile.name for tile in revisit.store.tiles]
     for tile, rows in windows.groupby("tile"):
@@ -146,33 +135,17 @@ def _own_draw_share(revisit: Revisit, on_board: OnBoard, metric: np.ndarray) -> 
 
 def _tell_of_changed_settings(run: Run, settings: Settings) -> None:
     """An assignment starts from the run's settings, so those of an earlier assignment can lapse unnoticed."""
-    earlier, now = (
-        flatten((read_json(run.path / "assignment.json") or {}).get("settings", {})),
-        all_keys(settings),
-    )
+    earlier = assignment_settings(run)
+    now = all_keys(settings)
     if changes := [f"{key}: {old} -> {now.get(key)}" for key, old in earlier.items() if old != now.get(key)]:
         log.info("Replacing an assignment with other settings (%s)", "; ".join(changes))
 
 
-def _record(comparison: _Comparison) -> dict[str, Any]:
-    settings, on_board = comparison.settings, comparison.on_board
-    name, chosen = list(comparison.strategies.items())[-1]
-    realistic_fp = settings.assign.binary_share * chosen["expected_fp"]
-    kept: dict[str, Any] = {"budget": True, "assign": True, "targets": {"list"}}
-    if name == "calibrated":
-        kept |= {"tolerance": True, "vet": {"false_alarm_rate"}}
-    return {
-        "format_version": RUN_FORMAT,
-        "settings": settings.model_dump(mode="json", include=kept),
-        "notices": notices(settings),
-        "n_targets": len(on_board.stars),
-        "n_rows": len(on_board.windows),
-        "chosen": name,
-        "expected_fp": chosen["expected_fp"],
-        "share_caught": chosen["share_caught"],
-        "share_planets_rejected": chosen["share_planets_rejected"],
-        "realistic": {"fp": realistic_fp, "caught": realistic_fp * chosen["share_caught_by_star"]},
-        "strategies": comparison.strategies,
-        **comparison.more,
-        "curve": comparison.curve,
-    }
+def _require_within_budgets(strategy: Strategy, budget: BudgetSettings) -> None:
+    """The planners keep to the budgets. This last check counts from the plan as it would be written."""
+    for name, n_used in strategy["used"].items():
+        if n_used > getattr(budget, name):
+            raise PlatofpError(
+                f"The plan takes {n_used:,} of budget.{name}, which is {getattr(budget, name):,}, so it is "
+                "not written. This is a fault of platofp: please report it with your settings."
+            )

@@ -1,7 +1,4 @@
-"""The files of an assignment."""
-
-from pathlib import Path
-from typing import Any
+"""The tables of an assignment."""
 
 import numpy as np
 import pandas as pd
@@ -9,19 +6,18 @@ import pandas as pd
 from platofp_dask.assignment.codes import METRIC_NAMES
 from platofp_dask.assignment.library import library_table
 from platofp_dask.assignment.onboard import OnBoard, Plan
-from platofp_dask.assignment.record import strategy_table
 from platofp_dask.config import Settings
 from platofp_dask.instrument.geometry import ccd_frame_px
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.support.files import atomic, write_json
-from platofp_dask.survey.results import write_csv
+from platofp_dask.survey.assigned import AssignmentRecord, AssignmentTables, Strategy
 from platofp_dask.window.pixels import SIDE_PX
 
 
-def write_assignment(
-    folder: Path, plan: Plan, on_board: OnBoard, record: dict[str, Any], settings: Settings
-) -> None:
-    windows, keys = on_board.windows, list(dict.fromkeys(["source_id", "group", unit_column(settings)]))
+def assignment_tables(
+    plan: Plan, on_board: OnBoard, record: AssignmentRecord, settings: Settings
+) -> AssignmentTables:
+    windows = on_board.windows
+    keys = list(dict.fromkeys(["source_id", "group", unit_column(settings)]))
     assignment = windows[keys].assign(
         metric=pd.array(METRIC_NAMES, "string").take(plan.metric),
         mask_nom=windows["mask_nom"],
@@ -35,19 +31,25 @@ def write_assignment(
     assignment = assignment.take(np.argsort(windows["unit"].to_numpy(), kind="stable"))
     library = library_table(assignment)
 
-    with atomic(folder / "assignment.parquet") as partial:
-        assignment.to_parquet(partial, index=False)
-    write_csv(folder / "assignment.csv", assignment)
-    write_csv(folder / "mask_library.csv", library)
-    write_csv(folder / "assignment_strategies.csv", strategy_table(record["strategies"]))
-    write_csv(
-        folder / "assignment_curve.csv",
-        pd.DataFrame(record["curve"], columns=["strategy", "budget_scale", "share_caught"]),
-    )
-    for camera, rows in assignment.groupby("camera") if "camera" in keys else ():
-        table = _camera_table(rows, windows.loc[rows.index], library["mask"].to_numpy(), settings)
-        write_csv(folder / "assignment_cameras" / f"camera-{camera:02}.csv", table)
-    write_json(folder / "assignment.json", record)
+    cameras = {}
+    if "camera" in keys:
+        for camera, rows in assignment.groupby("camera"):
+            cameras[camera] = _camera_table(
+                rows, windows.loc[rows.index], library["mask"].to_numpy(), settings
+            )
+    curve = pd.DataFrame(record["curve"], columns=["strategy", "budget_scale", "share_caught"])
+    return AssignmentTables(assignment, library, _strategy_table(record["strategies"]), curve, cameras)
+
+
+def _strategy_table(strategies: dict[str, Strategy]) -> pd.DataFrame:
+    rows = [
+        {"strategy": name}
+        | {key: value for key, value in strategy.items() if not isinstance(value, dict)}
+        | {f"n_{metric}": count for metric, count in strategy["metrics"].items()}
+        | {f"used_{limit}": count for limit, count in strategy["used"].items()}
+        for name, strategy in strategies.items()
+    ]
+    return pd.DataFrame(rows)
 
 
 def _camera_table(
@@ -56,7 +58,8 @@ def _camera_table(
     """What one camera must be told: where each window lies, and its masks' numbers in the library."""
     corners_px = np.zeros((2, len(windows)), np.int64)
     for ccd, places in windows.groupby("ccd").indices.items():
-        x_px, y_px = (windows[name].to_numpy()[places] for name in ("x_px", "y_px"))
+        x_px = windows["x_px"].to_numpy()[places]
+        y_px = windows["y_px"].to_numpy()[places]
         corners_px[:, places] = np.floor(
             np.array(ccd_frame_px(x_px, y_px, ccd, settings.camera)) - (SIDE_PX - 1) / 2
         )

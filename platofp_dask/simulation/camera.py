@@ -33,7 +33,8 @@ class Camera:
 
     def stack(self, mean_e: np.ndarray, n_exposures: float, n_trials: int = 1) -> np.ndarray:
         """Means of many exposures as [trial, pixel], sky removed. A sum of Poisson counts is Poisson too."""
-        noise, shape = self.settings.noise, (n_trials, len(mean_e))
+        noise = self.settings.noise
+        shape = (n_trials, len(mean_e))
         counts = self.random.poisson(n_exposures * (mean_e.clip(0) + self.sky_e), shape).astype(float)
         read_noise_e = np.hypot(noise.detector_e, noise.quantisation_e)
         counts += self.random.normal(0, read_noise_e * np.sqrt(n_exposures), shape)
@@ -43,7 +44,8 @@ class Camera:
 def measure(before_e: np.ndarray, during_e: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """A mask's depth and its centroid's shift in x and y, as [trial, 3]."""
     moments = (mask * [np.ones(36), COLUMN, ROW]).T
-    before, during = np.atleast_2d(before_e) @ moments, np.atleast_2d(during_e) @ moments
+    before = np.atleast_2d(before_e) @ moments
+    during = np.atleast_2d(during_e) @ moments
     shift_px = during[:, 1:] / during[:, :1] - before[:, 1:] / before[:, :1]
     is_wide = [np.ptp(axis[mask > 0]) > 0 for axis in (COLUMN, ROW)]
     return np.column_stack([1 - during[:, 0] / before[:, 0], shift_px * is_wide])

@@ -53,7 +53,8 @@ def simulate_target(
     events, hidden = _draw_events(len(ids), stars_per_px2, population, settings, random)
     if not len(events.kind):
         return
-    images_e, camera = _true_images(frames, ids, hidden, settings, random), Camera(settings, random)
+    images_e = _true_images(frames, ids, hidden, settings, random)
+    camera = Camera(settings, random)
     nominal = np.array([pixels_of(frame.mask_nom) for frame in frames])
     catalogued_e = images_e[:, : len(ids)].sum(axis=1)
     n_exposures = camera.n_exposures(events.duration_h, cameras_per_unit(settings))
@@ -61,7 +62,8 @@ def simulate_target(
     noise_e = np.sqrt((camera.variance_e2(catalogued_e) * nominal).sum() / n_exposures)
 
     for event in np.flatnonzero(loss_e > settings.thresholds.eta_fp * noise_e):
-        source, is_catalogued = events.source[event], events.source[event] < len(ids)
+        source = events.source[event]
+        is_catalogued = events.source[event] < len(ids)
         truth = {
             "duration_h": events.duration_h[event],
             "n_transits": settings.eclipses.n_transits,
@@ -85,7 +87,8 @@ def _draw_events(
     random: np.random.Generator,
 ) -> tuple[Events, np.ndarray]:
     """The events, and the uncatalogued stars among their sources as [east px, north px, P]."""
-    planet_share, binary_share = settings.vet.planet_share, settings.assign.binary_share
+    planet_share = settings.vet.planet_share
+    binary_share = settings.assign.binary_share
     p_mag, per_star = priors.uncatalogued_magnitudes(settings)
     n_missing = per_star.sum() * stars_per_px2 * np.pi * priors.UNCATALOGUED_RADIUS_PX**2
     shares = {"planet": planet_share} | dict.fromkeys(
@@ -99,7 +102,8 @@ def _draw_events(
     neighbours = random.integers(1, max(n_stars, 2), n_neighbours)
     source = np.r_[np.zeros(n_planets + n_own, int), neighbours, n_stars + np.arange(n_hidden)]
     eclipse = random.integers(len(population.depth_ppm), size=len(source))
-    depth_ppm, duration_h = population.depth_ppm[eclipse], population.duration_h[eclipse]
+    depth_ppm = population.depth_ppm[eclipse]
+    duration_h = population.duration_h[eclipse]
     planets = settings.simulate.planet or _draw_planets(n_planets, random)
     depth_ppm[:n_planets], duration_h[:n_planets] = planets
     radius_px = priors.UNCATALOGUED_RADIUS_PX * np.sqrt(random.random(n_hidden))
@@ -111,7 +115,8 @@ def _draw_events(
 
 def _draw_planets(n_planets: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     weights, medians_ppm, sigmas = np.array(priors.PLANET_DEPTHS_PPM).T
-    law, (median_h, sigma) = random.choice(len(weights), n_planets, p=weights), priors.PLANET_DURATION_H
+    law = random.choice(len(weights), n_planets, p=weights)
+    (median_h, sigma) = priors.PLANET_DURATION_H
     depth_ppm = random.lognormal(np.log(medians_ppm[law]), sigmas[law]).clip(max=1e6)
     return depth_ppm, random.lognormal(np.log(median_h), sigma, n_planets)
 
@@ -120,7 +125,8 @@ def _true_images(
     frames: list[Frame], ids: np.ndarray, hidden: np.ndarray, settings: Settings, random: np.random.Generator
 ) -> np.ndarray:
     """[frame, source, pixel], with errors as large as the tolerances."""
-    tolerance, images_e = settings.tolerance, np.zeros((len(frames), len(ids) + hidden.shape[1], 36))
+    tolerance = settings.tolerance
+    images_e = np.zeros((len(frames), len(ids) + hidden.shape[1], 36))
     flux_factor = np.r_[1, random.lognormal(0, tolerance.flux, len(ids) - 1)]
     common_width, *own_widths = random.lognormal(0, tolerance.psf_width / np.sqrt(2), 1 + len(frames))
     for image_e, frame, own_width in zip(images_e, frames, own_widths, strict=True):
@@ -138,7 +144,8 @@ def _readouts(
     frame: Frame, before_e: np.ndarray, during_e: np.ndarray, camera: Camera, n_exposures: float
 ) -> dict[str, Any]:
     """As in the paper, the light out of transit is taken as known."""
-    noisy_e, variance_e2 = camera.stack(during_e, n_exposures), camera.variance_e2(before_e) / n_exposures
+    noisy_e = camera.stack(during_e, n_exposures)
+    variance_e2 = camera.variance_e2(before_e) / n_exposures
     found = np.full((2, len(READOUTS)), np.nan)
     nominal = pixels_of(frame.mask_nom)
     found[:, 0] = measure(before_e, noisy_e, nominal)[0, 0], errors(before_e, variance_e2, nominal)[0]

@@ -38,10 +38,12 @@ class _Psf:
         edges = np.linspace(0, 8, len(image) + 1)
         self.running = RectBivariateSpline(edges, edges, np.pad(image.cumsum(0).cumsum(1), (1, 0)))
         centres = (edges[1:] + edges[:-1]) / 2
-        self.x_px, self.y_px = image.sum(0) @ centres, image.sum(1) @ centres
+        self.x_px = image.sum(0) @ centres
+        self.y_px = image.sum(1) @ centres
 
     def image(self, x_px: float, y_px: float) -> np.ndarray:
-        columns, rows = (np.clip(np.arange(7) - at, 0, 8) for at in (x_px - self.x_px, y_px - self.y_px))
+        columns = np.clip(np.arange(7) - (x_px - self.x_px), 0, 8)
+        rows = np.clip(np.arange(7) - (y_px - self.y_px), 0, 8)
         return np.diff(np.diff(self.running(rows, columns), axis=0), axis=1).clip(0).ravel()
 
 
@@ -57,7 +59,8 @@ def check_formulas(run: Run, settings: Settings) -> pd.DataFrame:
             "The check knows only the paper's instrument. Make a run with the default field.view, "
             "psf.lookup, psf.wings and camera.vignetting."
         )
-    camera, rows = Camera(settings, np.random.default_rng(settings.simulate.seed)), []
+    camera = Camera(settings, np.random.default_rng(settings.simulate.seed))
+    rows = []
     listed = run.contaminants(filters=[("eta_nom", ">", 1)]).set_index("target_id").sort_index()
     for target, images_e in _windows(run, settings, camera.random):
         masks = {
@@ -68,9 +71,8 @@ def check_formulas(run: Run, settings: Settings) -> pd.DataFrame:
         observe = functools.partial(_observe, camera, target["n_cameras"], images_e, masks)
         key = {"target_id": target["source_id"]}
         for star in listed.loc[target["source_id"] : target["source_id"]].to_dict("records"):
-            event, quiet = (
-                observe(star["source_id"], depth, star["duration_h"]) for depth in (star["depth_ppm"], 0)
-            )
+            event = observe(star["source_id"], star["depth_ppm"], star["duration_h"])
+            quiet = observe(star["source_id"], 0, star["duration_h"])
             found = _significances(
                 {name: values.mean(axis=0, keepdims=True) for name, values in event.items()}, quiet
             )
@@ -89,7 +91,8 @@ def _windows(
     run: Run, settings: Settings, random: np.random.Generator
 ) -> Iterator[tuple[dict[str, Any], dict[int, np.ndarray]]]:
     """A sample of targets, each with the image of every star within the search radius."""
-    camera, targets = settings.camera, run.targets()
+    camera = settings.camera
+    targets = run.targets()
     targets = targets[targets["p_mag"].between(*settings.targets.onboard_range_p_mag)]
     sample = targets.sample(min(settings.simulate.n_signals, len(targets)), random_state=random)
     optical, positions_mm = zip(
@@ -144,7 +147,8 @@ def _observe(
 
 def _significances(event: Measured, quiet: Measured) -> dict[str, np.ndarray]:
     """Each statistic over its scatter when nothing happens."""
-    scatter, found = {name: values.std(axis=0, ddof=1) for name, values in quiet.items()}, {}
+    scatter = {name: values.std(axis=0, ddof=1) for name, values in quiet.items()}
+    found = {}
     for name, values in event.items():
         distance_px = np.hypot(values[:, 1], values[:, 2]) + 1e-300
         direction = values[:, 1:] / distance_px[:, None]

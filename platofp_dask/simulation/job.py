@@ -92,8 +92,11 @@ def drifts_px(columns: Columns, settings: Settings) -> np.ndarray:
 
 
 def _simulate_tile(job: TileWindows, method: Method) -> pd.DataFrame:
-    settings, columns, frames = method.settings, job.columns, {}
-    sky_to_px, drift_px = sky_to_pixels(columns, settings), drifts_px(columns, settings)
+    settings = method.settings
+    columns = job.columns
+    frames = {}
+    sky_to_px = sky_to_pixels(columns, settings)
+    drift_px = drifts_px(columns, settings)
     for rows, scene, targets in window_scenes(job.tile.read(), columns, method):
         for row, star, zero_mag_e in zip(rows, targets.star, targets.zero_mag_e, strict=True):
             corner_px = np.array([window_corner(scene.x_px[star]), window_corner(scene.y_px[star])])

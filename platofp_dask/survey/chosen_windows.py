@@ -1,4 +1,4 @@
-"""Going back to chosen windows of a finished run, tile by tile, on the cluster."""
+"""Chosen windows of a finished run: their rows, and the kernel's inputs for them."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from platofp_dask.window.calibrated.tolerance import Tolerance, tolerance_of
 from platofp_dask.window.pixels import Scene
 from platofp_dask.window.records import Targets
 
-_UNITS_PER_STAR = 64
+_UNITS_PER_STAR = 2**15  # above any `unit`
 _WINDOWS_PER_BATCH = 3000
 
 
@@ -68,7 +68,7 @@ def read_windows(
         table = table.filter(is_wanted(table))
         parts.append(table.append_column("tile", pa.array(np.full(len(table), number, np.int32))))
     windows = pa.concat_tables(parts).to_pandas(use_threads=False)
-    return windows.assign(unit=windows[unit].astype(np.int8))
+    return windows.assign(unit=windows[unit].astype(np.int16))
 
 
 def window_scenes(
@@ -82,7 +82,8 @@ def window_scenes(
     places = pd.Index(seen).get_indexer(star_of_row * _UNITS_PER_STAR + windows["unit"])
     if (places < 0).any():
         raise PlatofpError("This release places some targets otherwise than the run did. Repeat the run.")
-    rows, start = np.argsort(places, kind="stable"), 0
+    rows = np.argsort(places, kind="stable")
+    start = 0
     for scene, targets in scenes(stars, sightings.select(places[rows]), method):
         yield rows[start : start + len(targets.star)], scene, targets
         start += len(targets.star)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from platofp_dask.config.sources import all_keys, flatten
-from platofp_dask.support.files import read_json
+from platofp_dask.config.sources import all_keys
+from platofp_dask.survey.assigned import assigned_rows, assignment_of, assignment_settings
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
 _RUN_COLUMNS = ("mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric")
@@ -108,12 +108,8 @@ def _labels(runs: list[Run]) -> list[str]:
 def _settings(run: Run) -> dict[str, str]:
     record, store = run.record, run.record["store"]
     values = {key: value for key, value in all_keys(run.settings).items() if not key.startswith("cluster.")}
-    if assignment := read_json(run.path / "assignment.json"):
-        values |= {
-            f"{key} in assign": value
-            for key, value in flatten(assignment["settings"]).items()
-            if value != values.get(key)
-        }
+    planned = assignment_settings(run)
+    values |= {f"{key} in assign": value for key, value in planned.items() if value != values.get(key)}
     values |= {f"content of {key}": checksum[:12] for key, checksum in record["inputs"].items()}
     values |= {
         "stars": f"{store['origin']}, {store['rows']['kept']:,}, content {store['fingerprint'][:12]}",
@@ -129,13 +125,13 @@ def _results(run: Run) -> dict[str, Any]:
     results |= {f"share with N_FP = {n_fp}": summary["n_fp_fraction"][n_fp] for n_fp in range(3)}
     for cameras, efficiencies in summary["efficiency"].items():
         results |= {f"{metric}, {cameras} cameras": value for metric, value in efficiencies.items()}
-    if assignment := read_json(run.path / "assignment.json"):
-        results["caught by the assignment"] = assignment["share_caught"]
+    if assignment := assignment_of(run):
+        results["caught by the assignment"] = assignment.record["share_caught"]
     return results
 
 
 def _is_assigned(run: Run) -> bool:
-    return (run.path / "assignment.json").exists() and (run.path / "assignment.parquet").exists()
+    return assignment_of(run) is not None
 
 
 def _targets(run: Run, keys: list[str]) -> pd.DataFrame:
@@ -143,8 +139,8 @@ def _targets(run: Run, keys: list[str]) -> pd.DataFrame:
     no_camera = {} if run.settings.field.view == "cameras" else {"camera": 0}
     own_keys = [key for key in keys if key not in no_camera]
     targets = run.targets(columns=[*own_keys, *_RUN_COLUMNS]).assign(**no_camera).set_index(keys)
-    if _is_assigned(run):
-        assigned = pd.read_parquet(run.path / "assignment.parquet").assign(**no_camera).set_index(keys)
+    if (assigned := assigned_rows(run)) is not None:
+        assigned = assigned.assign(**no_camera).set_index(keys)
         targets["assigned_metric"] = assigned["metric"].reindex(targets.index, fill_value="left out")
         targets["assigned_mask"] = assigned["mask_second"].reindex(targets.index, fill_value=0)
     return targets

@@ -69,7 +69,7 @@ def _how_to_admit(p_mag: pd.Series, settings: Settings) -> list[str]:
     low, high = min(low, math.floor(4 * p_mag.min()) / 4), max(high, math.ceil(4 * p_mag.max()) / 4)
     return [
         f"To admit the listed stars that are too bright or faint, add --set 'targets.range_p_mag=[{low:g},"
-        f"{high:g}]'. The assignment serves those in targets.onboard_range_p_mag."
+        f"{high:g}]'. The assignment serves every listed star that is admitted."
     ]
 
 

@@ -22,7 +22,6 @@ RUN_FORMAT = 1
 _CSV_ROWS_AT_ONCE = 20_000  # as text, a table takes far more memory
 # What commands other than `run` add to its folder.
 PICTURES = ("report.html", "figures", "windows")
-ASSIGNMENT_FILES = ("assignment.*", "assignment_*", "mask_library.csv")
 SYNTHETIC_NOTICE = (
     "The stars are synthetic: drawn from a model of Gaia's counts, not observed. For real ones, run "
     "'platofp fetch -o STORE' and then 'platofp run STORE -o OUT', or give platofp run your own Gaia files."

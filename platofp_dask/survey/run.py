@@ -13,10 +13,11 @@ from platofp_dask.config.sources import FILE_KEYS, differences
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.support.code import RESULT_CODE, logic_fingerprint
-from platofp_dask.support.files import file_fingerprint, read_json, remove, write_json
+from platofp_dask.support.files import file_fingerprint, remove, write_json
 from platofp_dask.support.log import log, timed
+from platofp_dask.survey.assigned import ASSIGNMENT_FILES, RECORD_FILE, assignment_settings
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, keep_only
-from platofp_dask.survey.results import ASSIGNMENT_FILES, PICTURES, RUN_FORMAT, Run, finished_run, open_run
+from platofp_dask.survey.results import PICTURES, RUN_FORMAT, Run, finished_run, open_run
 from platofp_dask.survey.run_inputs import OWN_STORE, RunInputs, resolve_inputs
 from platofp_dask.survey.staleness import Plan
 
@@ -114,7 +115,7 @@ def _publish(
     }
     write_json(folder.staging / "run.json", record)
     write_json(folder.staging / "summary.json", summary)
-    had_assignment = (folder.path / "assignment.json").exists()
+    had_assignment = (folder.path / RECORD_FILE).exists()
     if standing and had_assignment and _assignment_holds(standing, inputs, tile_keys):
         return folder.publish(outdated=PICTURES, mend=True)
     folder.publish(outdated=(*PICTURES, *ASSIGNMENT_FILES), mend=True)
@@ -127,8 +128,7 @@ def _publish(
 
 def _assignment_holds(standing: Run, inputs: RunInputs, tile_keys: dict[str, str]) -> bool:
     """An assignment stays as long as its windows and the settings that it was made from do."""
-    made_with = (read_json(standing.path / "assignment.json") or {}).get("settings", {})
-    is_calibrated = made_with.get("assign", {}).get("tests") == "calibrated"
+    is_calibrated = assignment_settings(standing).get("assign.tests") == "calibrated"
     sections = ("budget.", "assign.", *(("tolerance.", "vet.") if is_calibrated else ()))
     changed = differences(standing.settings, inputs.settings)
     return standing.record["tiles"]["keys"] == tile_keys and not any(

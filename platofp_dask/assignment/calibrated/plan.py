@@ -1,7 +1,5 @@
 """The plan for the test that `vet` applies: learn a library, weigh each star's offers, and choose jointly."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -38,6 +36,7 @@ from platofp_dask.assignment.library import Library, choose_shapes, linked
 from platofp_dask.assignment.onboard import OnBoard, Plan
 from platofp_dask.instrument.views import cameras_per_unit
 from platofp_dask.support.hashing import Purpose, lottery_number
+from platofp_dask.survey.assigned import Yardsticks
 from platofp_dask.survey.chosen_windows import (
     TileWindows,
     first_rows,
@@ -63,7 +62,7 @@ def calibrated_plan(
     paper_shapes: np.ndarray,
     revisit: Revisit,
     scales: tuple[float, ...],
-) -> tuple[Plan, list[float], dict[str, Any]]:
+) -> tuple[Plan, list[float], Yardsticks]:
     """The plan, its weighted catch at each scale of the budget, and an account of what it leaves."""
     settings = revisit.settings
     windows = on_board.windows[_KEYS].assign(n_windows=on_board.by_window(on_board.n_windows))
@@ -262,7 +261,7 @@ def _name_metrics(on_board: OnBoard, slots: np.ndarray, masks: np.ndarray) -> tu
 
 def _account(
     limits: pd.DataFrame, caught: np.ndarray, priority: np.ndarray, choice: budgets.Choice
-) -> dict[str, Any]:
+) -> Yardsticks:
     """The bound and the gap, which are weighted by priority, and where the FPs go, as shares of all."""
     # With a budget of 0, any high price gives the bound.
     most_fp = (priority * limits["expected_fp"]).to_numpy().max(initial=0)

@@ -14,8 +14,8 @@ from pathlib import Path
 from platofp_dask.report.figures import style
 from platofp_dask.report.pages.sections import Section, sections
 from platofp_dask.report.text.labels import instrument_notices
-from platofp_dask.support.files import read_json
 from platofp_dask.support.threads import count_cores
+from platofp_dask.survey.assigned import assignment_record
 from platofp_dask.survey.results import Run, open_run
 
 _MAX_PROCESSES = 4
@@ -58,7 +58,5 @@ def _draw(run: Run, section: Section, folder: Path) -> None:
 if __name__ == "__main__":
     gc.disable()
     finished = open_run(sys.argv[1])
-    _draw_unclaimed(
-        finished, sections(finished, read_json(finished.path / "assignment.json")), Path(sys.argv[2])
-    )
+    _draw_unclaimed(finished, sections(finished, assignment_record(finished)), Path(sys.argv[2]))
     os._exit(0)  # the files are closed, and the parent need not wait for a teardown

@@ -11,14 +11,16 @@ from platofp_dask.report.pages.templates import render
 from platofp_dask.report.text import labels
 from platofp_dask.report.text.headlines import findings
 from platofp_dask.report.text.intake import rows_line
-from platofp_dask.support.files import read_json, remove, write_text
+from platofp_dask.support.files import remove, write_text
 from platofp_dask.support.log import log
+from platofp_dask.survey.assigned import assignment_record
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
 
 def write_report(run: Run, folder: OutputFolder) -> Path:
     """Write the report into the run's claimed folder."""
-    staged, assignment = OutputFolder(folder.path, "next-report"), read_json(run.path / "assignment.json")
+    staged = OutputFolder(folder.path, "next-report")
+    assignment = assignment_record(run)
     remove(staged.staging)
     contents, figures = sections(run, assignment), staged.staging / "figures"
     log.info("Drawing the figures")

@@ -5,6 +5,7 @@ from typing import Any
 from platofp_dask.report.pages.parts import TextTable
 from platofp_dask.report.text.console import print_table, say
 from platofp_dask.report.text.labels import LIMIT_NAMES, number, percent
+from platofp_dask.survey.assigned import CAMERAS_FOLDER, LIBRARY_FILE, WINDOWS_CSV, WINDOWS_FILE
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
 Record = dict[str, Any]
@@ -134,9 +135,9 @@ def show_assignment(record: Record, run: Run) -> None:
         if "bound" in record:
             say(bound_line(record))
         say(planets_line(record))
-    say(f"Assignment: {run.path / 'assignment.parquet'}, with assignment.csv and mask_library.csv")
-    if (run.path / "assignment_cameras").is_dir():
-        say(f"A table for each camera: {run.path / 'assignment_cameras'}")
+    say(f"Assignment: {run.path / WINDOWS_FILE}, with {WINDOWS_CSV} and {LIBRARY_FILE}")
+    if (run.path / CAMERAS_FOLDER).is_dir():
+        say(f"A table for each camera: {run.path / CAMERAS_FOLDER}")
 
 
 def with_assignment_findings(lines: list[str], record: Record | None) -> list[str]:
