@@ -34,7 +34,8 @@ def dated_runs(root):
 
 
 def recompute(root, catalogs, settings, *, keep, assign, report):
-    latest, pending = root / "latest", root / "in-progress"
+    latest = root / "latest"
+    pending = root / "in-progress"
     next_link = root / ".latest"
     for link in (latest, next_link):
         if link.exists() and not link.is_symlink():
@@ -50,7 +51,9 @@ def recompute(root, catalogs, settings, *, keep, assign, report):
 
     now = datetime.now(UTC)
     dated = root / f"{now:%Y-%m-%dT%H%M%S}Z"
-    dated = pending.rename(root / f"{now:%Y-%m-%dT%H%M%S.%f}Z" if dated.exists() else dated)
+    if dated.exists():
+        dated = root / f"{now:%Y-%m-%dT%H%M%S.%f}Z"
+    pending.rename(dated)
     if report:  # only now, since its title is the folder's name
         platofp.make_report(dated)
     next_link.unlink(missing_ok=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.limits import require_enough_cores
-from platofp_dask.config.sources import input_files
+from platofp_dask.config.sources import input_files, load_settings
 from platofp_dask.outputs.folders import Kind, OutputFolder, claim
 
 if TYPE_CHECKING:
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 PathLike: TypeAlias = str | os.PathLike[str]
 Table: TypeAlias = "pandas.DataFrame | astropy.table.Table | pyarrow.Table | dask.dataframe.DataFrame"
 Catalog: TypeAlias = "PathLike | Table | Sequence[PathLike | Table]"
+
+
+def cluster_settings(given: dict[str, Any]) -> Settings:
+    """The cluster's keys alone. The others are settled once the folder's earlier run is known."""
+    return load_settings({key: value for key, value in given.items() if key.startswith("cluster.")})
 
 
 def cluster_for(out: PathLike, settings: Settings, client: "Client | None") -> Cluster:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from platofp_dask.api.assignment import assign
-from platofp_dask.api.common import Catalog, PathLike, as_list, paths_among, working_in
+from platofp_dask.api.common import Catalog, PathLike, as_list, cluster_settings, paths_among, working_in
 from platofp_dask.api.runs import run_in
 from platofp_dask.config.sources import SettingsSource, given_keys, input_files, load_settings
 from platofp_dask.errors import PlatofpError
@@ -52,8 +52,11 @@ def compare(runs: PathLike | Sequence[PathLike], *, out: PathLike | None = None)
     """
     from platofp_dask.survey.comparison import compare_runs
 
-    folders = [Path(path).expanduser() for path in as_list(runs)]
-    opened = [open_run(path / name) for path in folders for name in read_json(path / "sweep.json") or [""]]
+    opened = []
+    for path in as_list(runs):
+        folder_path = Path(path).expanduser()
+        names_in_sweep = read_json(folder_path / "sweep.json") or [""]
+        opened += [open_run(folder_path / name) for name in names_in_sweep]
     if len(opened) < 2:
         raise PlatofpError("There is nothing to compare. Give two or more runs, or the folder of a sweep.")
     comparison = compare_runs(opened)
@@ -112,14 +115,14 @@ def sweep(
         _case_name(number, case): given_keys(case) for number, case in enumerate(_combinations(vary), 1)
     }
     given = given_keys(settings)
-    cluster_settings = load_settings({key: given[key] for key in given if key.startswith("cluster.")})
-    with working_in(out, "sweep", cluster_settings, client) as (folder, cluster):
+    for_cluster = cluster_settings(given)
+    with working_in(out, "sweep", for_cluster, client) as (folder, cluster):
         earlier = [] if overwrite else _earlier_runs(folder.path)
         cases = _cases(varied, given, earlier)
         # Every case's files, since one case may read what lies in the folder of another.
-        inputs = paths_among(catalog) + [
-            path for keys in cases.values() for path in input_files(load_settings(keys))
-        ]
+        inputs = paths_among(catalog)
+        for keys in cases.values():
+            inputs += input_files(load_settings(keys))
         latest = earlier[0] if earlier else None  # each run takes its store and pointing from the one before
         for name, keys in cases.items():
             log.info("Sweep: %s", name)

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from platofp_dask.api.common import Catalog, PathLike, as_list, cluster_for, paths_among
+from platofp_dask.api.common import Catalog, PathLike, as_list, cluster_for, cluster_settings, paths_among
 from platofp_dask.api.reports import render_report
 from platofp_dask.cluster.client import Cluster
-from platofp_dask.config.sources import SettingsSource, given_keys, load_settings
+from platofp_dask.config.sources import SettingsSource, given_keys
 from platofp_dask.outputs.folders import OutputFolder, claim
 from platofp_dask.support.log import log
 from platofp_dask.survey.results import Run, finished_run, open_run
@@ -67,12 +67,12 @@ def run(
     121
     """
     given = given_keys(settings)
-    cluster_settings = load_settings({key: given[key] for key in given if key.startswith("cluster.")})
+    for_cluster = cluster_settings(given)
     earlier = None if reuse is None else open_run(Path(reuse).expanduser().resolve())
     # The cluster closes first, so that no worker is still writing when the lock is let go.
     with (
         claim(out, "run", inputs=paths_among(catalog)) as folder,
-        cluster_for(out, cluster_settings, client) as cluster,
+        cluster_for(out, for_cluster, client) as cluster,
     ):
         if not overwrite and (previous := finished_run(folder.path)):
             given = with_inherited(given, [previous], f"the earlier run in {previous.path}")

@@ -55,8 +55,11 @@ def share(fps: FalsePositives, metric: str, *, but_not: str | None = None, of_al
     is_hit = patterns & VERDICT_BIT[metric] > 0
     if but_not:
         is_hit &= patterns & VERDICT_BIT[but_not] == 0
-    is_counted = patterns >= (RANK_1 if METRICS[metric].is_rank_1_only and not of_all else 0)
-    n_hits, n_misses = (counts[:, is_counted & chosen].sum(axis=1) for chosen in (is_hit, ~is_hit))
+    is_counted = np.ones(len(patterns), bool)
+    if METRICS[metric].is_rank_1_only and not of_all:
+        is_counted = patterns & RANK_1 > 0
+    n_hits = counts[:, is_counted & is_hit].sum(axis=1)
+    n_misses = counts[:, is_counted & ~is_hit].sum(axis=1)
     return Share(n_hits, n_hits + n_misses)  # so that rounding cannot take a share above 1
 
 
@@ -66,16 +69,8 @@ def efficiency_table(fps: dict[str, FalsePositives], targets_per_bin: np.ndarray
     for cameras, metric in itertools.product(fps, METRICS):
         caught = share(fps[cameras], metric)
         of_all = share(fps[cameras], metric, of_all=True).averaged(targets_per_bin)[0]
-        rows.append(
-            (
-                cameras,
-                metric,
-                *caught.averaged(targets_per_bin),
-                of_all,
-                caught.n_hits.sum(),
-                caught.n_fps.sum(),
-            )
-        )
+        mean, error = caught.averaged(targets_per_bin)
+        rows.append((cameras, metric, mean, error, of_all, caught.n_hits.sum(), caught.n_fps.sum()))
     columns = ["cameras", "metric", "efficiency", "error", "share_of_all_fp", "n_caught", "n_fp"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -107,7 +102,8 @@ def camera_loss_table(fps: dict[str, FalsePositives]) -> pd.DataFrame:
     """Appendix C: the shares of caught FPs (alpha) and of all FPs (beta) lost from 24 cameras to 6."""
     rows = []
     for metric in METRICS:
-        many, few = share(fps["24"], metric), share(fps["6"], metric)
+        many = share(fps["24"], metric)
+        few = share(fps["6"], metric)
         alpha = 1 - few.n_hits.sum() / (many.n_hits.sum() or np.nan)
         beta = 1 - few.n_fps.sum() / (many.n_fps.sum() or np.nan)
         rows.append((metric, alpha, beta, (1 - alpha) / (1 - beta or np.nan)))

@@ -23,7 +23,8 @@ def choose_metric(verdict_bits: np.ndarray, owner: np.ndarray, n_targets: int) -
     No FP: the extended flux. One: the secondary flux if it catches it, else the nominal centroid. More:
     whichever of extended flux, nominal centroid and extended centroid catches most, the earlier in a tie.
     """
-    n_fp, n_sfx = (count_per_target(verdict_bits, name, owner, n_targets) for name in ("is_fp", "sfx"))
+    n_fp = count_per_target(verdict_bits, "is_fp", owner, n_targets)
+    n_sfx = count_per_target(verdict_bits, "sfx", owner, n_targets)
     contenders = ("efx", "ncob", "ecob")
     winner = np.argmax(
         [count_per_target(verdict_bits, name, owner, n_targets) for name in contenders], axis=0
@@ -37,10 +38,11 @@ def budget_scenario(
     class_shares: list[float], sfx: float, ecob_not_ncob: float, ncob_not_efx: float, budget: BudgetSettings
 ) -> dict[str, dict[str, int]]:
     """Table 6: one camera's targets by N_FP class, shared out by the efficiencies as in Sect. 8.3."""
-    n_one, n_several = (round(share * budget.targets) for share in class_shares[1:])
-    n_several = min(n_several, budget.targets - n_one)
+    n_one = round(class_shares[1] * budget.targets)
+    n_several = min(round(class_shares[2] * budget.targets), budget.targets - n_one)
     n_none = budget.targets - n_one - n_several
-    n_sfx, n_ecob = round(sfx * n_one), round(ecob_not_ncob * n_several)
+    n_sfx = round(sfx * n_one)
+    n_ecob = round(ecob_not_ncob * n_several)
     n_ncob = round(ncob_not_efx * (n_several - n_ecob))
     n_efx = n_several - n_ecob - n_ncob
     rows = {

@@ -24,7 +24,8 @@ def planet_table(
 
 def earth_limit_p_mag(planets: pd.DataFrame, eta_min: float) -> float:
     """Where a typical target's Earth last falls below the threshold. NaN if it does not cross it."""
-    excess, p_mag = np.log(planets["eta_earth"].to_numpy(float) / eta_min), planets["p_mag"].to_numpy(float)
+    excess = np.log(planets["eta_earth"].to_numpy(float) / eta_min)
+    p_mag = planets["p_mag"].to_numpy(float)
     crossings = np.flatnonzero((excess[:-1] > 0) & (excess[1:] <= 0))
     if not len(crossings):
         return np.nan

@@ -119,9 +119,8 @@ def _paper_rule(counts: Counts) -> pd.DataFrame:
     rows = []
     for cameras, case in counts.cases.items():
         shape = (len(N_FP_CLASSES), len(ASSIGNED_METRICS))
-        n_targets, n_caught = (
-            counts.grid(counter, case, shape) for counter in (Counter.RULE, Counter.RULE_CAUGHT)
-        )
+        n_targets = counts.grid(Counter.RULE, case, shape)
+        n_caught = counts.grid(Counter.RULE_CAUGHT, case, shape)
         fractions = _ratio(n_targets, n_targets.sum())
         for n_fp, metrics in enumerate([("efx",), ("sfx", "ncob"), ("efx", "ncob", "ecob")]):
             for metric in metrics:
@@ -162,27 +161,16 @@ def _budget_check(counts: Counts, tables: dict[str, pd.DataFrame]) -> pd.DataFra
         if total["n_fp"] != "total":
             continue
         # Targets with no FP get only the fluxes that are left over, so they ask for nothing.
-        asked = (
-            rule[(rule["cameras"] == total["cameras"]) & (rule["n_fp"] != "0")]
-            .groupby("metric")["fraction"]
-            .sum()
-        )
+        with_fps = rule[(rule["cameras"] == total["cameras"]) & (rule["n_fp"] != "0")]
+        asked = with_fps.groupby("metric")["fraction"].sum()
         plans = {
             "scenario": total,
             "rule": {name: round(share * budget.targets) for name, share in asked.items()},
         }
         for plan, metrics in plans.items():
             for limit, used in demands(metrics, budget.targets, n_shapes).items():
-                rows.append(
-                    (
-                        total["cameras"],
-                        plan,
-                        limit,
-                        used,
-                        getattr(budget, limit),
-                        used <= getattr(budget, limit),
-                    )
-                )
+                allowed = getattr(budget, limit)
+                rows.append((total["cameras"], plan, limit, used, allowed, used <= allowed))
     return pd.DataFrame(rows, columns=["cameras", "plan", "limit", "used", "allowed", "fits"])
 
 
@@ -190,11 +178,11 @@ def _mask_shapes(counts: Counts) -> pd.DataFrame:
     """Fig. 4: distinct shapes among the targets up to each bin."""
     rows = []
     parts = range(len(MASK_KINDS))
+    in_field = [counts.rows(Counter.SHAPE, part) for part in parts]
+    in_sample = [counts.rows(Counter.SAMPLE, part) for part in parts]
     bins_and_masks = {
-        "field": [(kind.bins, kind.keys) for kind in (counts.rows(Counter.SHAPE, part) for part in parts)],
-        "sample": [
-            (kind.bins, kind.values) for kind in (counts.rows(Counter.SAMPLE, part) for part in parts)
-        ],
+        "field": [(kind.bins, kind.keys) for kind in in_field],
+        "sample": [(kind.bins, kind.values) for kind in in_sample],
     }
     for label, kinds in bins_and_masks.items():
         for number, p_mag in enumerate(bin_centres(counts.settings.targets)):
@@ -208,14 +196,14 @@ def _bin_means(counts: Counts, sums: dict[str, str]) -> pd.DataFrame:
         {"p_mag": bin_centres(counts.settings.targets), "n_targets": counts.per_bin("targets")}
     )
     for column, name in sums.items():
-        table[column] = _ratio(
-            counts.per_bin(name), counts.per_bin("with_sec" if name == "sec" else "targets")
-        )
+        n_targets = counts.per_bin("with_sec" if name == "sec" else "targets")
+        table[column] = _ratio(counts.per_bin(name), n_targets)
     return table
 
 
 def _planets(counts: Counts) -> pd.DataFrame:
-    n_targets, log_sums = (counts.grid(Counter.NSR, part, (1, tally.N_NSR_STEPS))[0] for part in (0, 1))
+    n_targets = counts.grid(Counter.NSR, 0, (1, tally.N_NSR_STEPS))[0]
+    log_sums = counts.grid(Counter.NSR, 1, (1, tally.N_NSR_STEPS))[0]
     steps = np.flatnonzero(n_targets)
     nsr_ppm = np.exp(log_sums[steps] * QUANTA["log_nsr"] / n_targets[steps])
     return planet_table(

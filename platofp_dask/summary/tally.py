@@ -129,7 +129,8 @@ def tally_windows(
     """The tally of some windows, whose stars have `n_windows` each. The bits are [contaminant, case]."""
     if not len(n_windows):
         return empty_tally()
-    tally, bins = _Tally(n_windows), magnitude_bin(targets["p_mag"], settings.targets)
+    tally = _Tally(n_windows)
+    bins = magnitude_bin(targets["p_mag"], settings.targets)
     tally.add_sums(Counter.TOTAL, _parts(TOTALS, targets))
     tally.add_sums(Counter.CAMERAS, {0: 1}, key=targets["n_cameras"])
     onboard = is_onboard(targets["p_mag"], settings.targets)
@@ -152,27 +153,29 @@ def tally_windows(
 
 def _parts(names: tuple[str, ...], columns: Columns) -> dict[int, np.ndarray | int]:
     """The named columns by their place. Each window counts 1 as a target, and 0 for a flag that is off."""
-    return {part: columns.get(name, int(name == "targets")) for part, name in enumerate(names)}
+    return {part: columns.get(name, 1 if name == "targets" else 0) for part, name in enumerate(names)}
 
 
 def _tally_verdicts(
     tally: _Tally, case: int, bits: np.ndarray, n_listed: np.ndarray, bins: np.ndarray, onboard: np.ndarray
 ) -> None:
     # Only the FPs matter, and they are few.
-    fps, ends = np.flatnonzero(bits != 0), np.cumsum(n_listed)
-    bits, owner = bits[fps], ends.searchsorted(fps, "right")
+    fps = np.flatnonzero(bits != 0)
+    ends = np.cumsum(n_listed)
+    bits = bits[fps]
+    owner = ends.searchsorted(fps, "right")
     is_rank_1 = fps == (ends - n_listed)[owner]
-    tally.add_sums(
-        Counter.VERDICTS, {case: 1}, bins=bins[owner], key=bits + RANK_1 * is_rank_1, windows=owner
-    )
+    pattern = bits + np.where(is_rank_1, RANK_1, 0)
+    tally.add_sums(Counter.VERDICTS, {case: 1}, bins=bins[owner], key=pattern, windows=owner)
 
-    n_fp, metric = np.bincount(owner, minlength=len(bins)), choose_metric(bits, owner, len(bins))
+    n_fp = np.bincount(owner, minlength=len(bins))
+    metric = choose_metric(bits, owner, len(bins))
     bit_of_metric = np.array([VERDICT_BIT.get(name, 0) for name in ASSIGNED_METRICS])
     n_caught = np.bincount(owner[bits & bit_of_metric[metric[owner]] > 0], minlength=len(bins))
     n_fp_class = np.minimum(n_fp, 2)
     tally.add_sums(Counter.N_FP, {case: onboard}, key=n_fp)
     tally.add_sums(Counter.RULE, {case: onboard}, bins=n_fp_class, key=metric)
-    tally.add_sums(Counter.RULE_CAUGHT, {case: onboard * n_caught}, bins=n_fp_class, key=metric)
+    tally.add_sums(Counter.RULE_CAUGHT, {case: np.where(onboard, n_caught, 0)}, bins=n_fp_class, key=metric)
 
 
 def _tally_masks(tally: _Tally, targets: Columns, bins: np.ndarray) -> None:
@@ -202,8 +205,10 @@ def _list_sample(tally: _Tally, targets: Columns, bins: np.ndarray, lottery: np.
 
 def _list_example(tally: _Tally, targets: Columns, lottery: np.ndarray) -> None:
     """If it can, the example has an FP that a separate secondary mask catches, and the paper's magnitude."""
-    lacks = 2 * (targets["paper_metric"] != "sfx") + (targets["mask_sec"] & targets["mask_nom"] != 0)
-    distance_mmag = (100 * lacks + np.abs(targets["p_mag"] - EXAMPLE_P_MAG)) * 1000
+    penalty_mag = np.where(targets["paper_metric"] == "sfx", 0, 200)
+    masks_overlap = targets["mask_sec"] & targets["mask_nom"] != 0
+    penalty_mag += np.where(masks_overlap, 100, 0)
+    distance_mmag = (penalty_mag + np.abs(targets["p_mag"] - EXAMPLE_P_MAG)) * 1000
     key = distance_mmag.astype(np.int64) * 2**40 + lottery % 2**40  # the lottery breaks ties
     best = [key.argmin()]
     tally.add_list(Counter.EXAMPLE, 0, key[best], targets["source_id"][best])

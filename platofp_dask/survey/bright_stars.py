@@ -50,13 +50,15 @@ def saturation_columns(stars: Stars, sightings: Sightings, method: Method) -> di
 
     Where the method has no bright stars of a whole store, those among `stars` serve.
     """
-    settings, camera = method.settings, method.settings.camera
+    settings = method.settings
+    camera = method.settings.camera
     if camera.full_well_e is None:
         return {}
     bright = _bright_among(stars, settings) if method.bright_stars is None else method.bright_stars
     ra_deg, dec_deg, p_mag = np.array(bright)
     vectors = apparent_directions(ra_deg, dec_deg, settings)
-    view, psf_on_ccd = units(settings), psf_reader(method.psfs)
+    view = units(settings)
+    psf_on_ccd = psf_reader(method.psfs)
     zero_mag_e = zero_mag_electrons(sightings.field_angle_deg, camera)
     sky_e = settings.noise.background_e_per_px_s * camera.exposure_s
     flags = np.zeros((len(FLAGS), len(sightings.star)), bool)

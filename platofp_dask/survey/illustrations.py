@@ -29,12 +29,12 @@ def example_tables(
     stars = _tile_of_target(int(source_id), run_folder, store).read()
     sightings = sight(stars, np.flatnonzero(stars["source_id"] == int(source_id)), method).select(slice(1))
     (images,) = window_images(scenes(stars, sightings, method), method.rules)
-    target_e, variance_e2 = images.target_e.ravel(), images.variance_e2.ravel()
+    target_e = images.target_e.ravel()
+    variance_e2 = images.variance_e2.ravel()
     order = pixels_by_nsr(target_e, variance_e2)
     gain = hourly_gain(sightings.n_cameras[0], method.rules)
-    aggregate_nsr_ppm = (
-        1e6 * np.sqrt(variance_e2[order].cumsum()) / target_e[order].cumsum() / gain
-    )  # Eq. B.2
+    noise_e = np.sqrt(variance_e2[order].cumsum())
+    aggregate_nsr_ppm = 1e6 * noise_e / target_e[order].cumsum() / gain  # Eq. B.2
     row, column = np.divmod(np.arange(N_PIXELS), SIDE_PX)
     pixels = {"row": row, "column": column, "target_e": target_e, "total_e": images.total_e.ravel()}
     pixels |= {"nsr_rank": order.argsort() + 1, "aggregate_nsr_ppm": aggregate_nsr_ppm[order.argsort()]}
@@ -57,18 +57,20 @@ def _tile_of_target(source_id: int, run_folder: Path, store: Store) -> StoredTil
 
 def psf_tables(method: Method) -> dict[str, pd.DataFrame]:
     """Fig. 2: for the PSFs of the gallery, the enclosed energy and the window of a star at (3.3, 3.3) px."""
-    index, camera = method.psfs.index(), method.settings.camera
+    index = method.psfs.index()
+    camera = method.settings.camera
     with np.load(method.psfs.gallery_file) as gallery:
-        numbers, images = gallery["number"], gallery["diffused"]
-    energies, windows = [], []
+        numbers = gallery["number"]
+        images = gallery["diffused"]
+    energies = []
+    windows = []
     for number, image in zip(numbers, images, strict=True):
-        table, edges_px = method.psfs.table(number, index), np.linspace(0, PSF_PX, len(image) + 1)
+        table = method.psfs.table(number, index)
+        edges_px = np.linspace(0, PSF_PX, len(image) + 1)
         angle_deg = round(float(field_angle_from_mm(np.hypot(*index[number, :2]), camera)), 1)
         for side_px in _SQUARES_PX:
-            across, along = (
-                np.diff(np.clip(edges_px, centre_px - side_px / 2, centre_px + side_px / 2)) / edges_px[1]
-                for centre_px in (table.star_x_px, table.star_y_px)
-            )
+            across = _share_inside(edges_px, table.star_x_px, side_px)
+            along = _share_inside(edges_px, table.star_y_px, side_px)
             energies.append((number + 1, angle_deg, side_px, along @ image @ across))
         shares = render(table, np.array([3.3]), np.array([3.3]), np.ones(1))[0]
         windows += [
@@ -78,3 +80,9 @@ def psf_tables(method: Method) -> dict[str, pd.DataFrame]:
         "psf_energy": pd.DataFrame(energies, columns=["psf", "field_angle_deg", "square_px", "energy"]),
         "psf_pixels": pd.DataFrame(windows, columns=["psf", "row", "column", "share"]),
     }
+
+
+def _share_inside(edges_px: np.ndarray, centre_px: float, side_px: float) -> np.ndarray:
+    """How much of each cell between the edges lies within a stretch."""
+    clipped_px = np.clip(edges_px, centre_px - side_px / 2, centre_px + side_px / 2)
+    return np.diff(clipped_px) / edges_px[1]

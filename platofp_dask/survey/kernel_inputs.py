@@ -41,7 +41,8 @@ class Method:
 
     @property
     def rules(self) -> Rules:
-        window, thresholds = self.settings.window, self.settings.thresholds
+        window = self.settings.window
+        thresholds = self.settings.thresholds
         return Rules(
             ring_px=window.ring_px,
             max_listed=window.max_listed,
@@ -81,13 +82,15 @@ def sight(stars: Stars, candidates: np.ndarray, method: Method) -> Sightings:
     placements = place(stars["ra"][candidates], stars["dec"][candidates], settings)
     n_cameras = count_cameras(placements, settings)
     n_windows = np.sum([placement.seen for placement in placements.values()], axis=0)
-    pixel_mm, psf_index = settings.camera.pixel_mm, method.psfs.index()
+    pixel_mm = settings.camera.pixel_mm
+    psf_index = method.psfs.index()
     parts = []
     for number, unit in units(settings).items():
         x_px, y_px, angle_deg, ccd, seen = placements.pop(number)
         psf = np.zeros(len(seen), np.int64)
         psf[seen] = nearest_psf(psf_index, x_px[seen] * pixel_mm, y_px[seen] * pixel_mm)
-        group, camera = np.full(len(seen), unit.group), np.full(len(seen), unit.camera)
+        group = np.full(len(seen), unit.group)
+        camera = np.full(len(seen), unit.camera)
         part = Sightings(candidates, group, camera, ccd, psf, x_px, y_px, angle_deg, n_cameras, n_windows)
         order = np.lexsort((psf, ccd))
         parts.append(part.select(order[seen[order]]))
@@ -103,19 +106,21 @@ def scenes(stars: Stars, sightings: Sightings, method: Method) -> Iterator[tuple
         return
     # Numba compiles anew for read-only arrays, which is what pandas hands out. So all are made read-only.
     stars = {name: np.lib.stride_tricks.as_strided(column, writeable=False) for name, column in stars.items()}
-    settings, camera = method.settings, method.settings.camera
-    radius_px, variance_e2 = settings.window.radius_px, empty_pixel_variance_e2(settings.noise, camera)
+    settings = method.settings
+    camera = method.settings.camera
+    radius_px = settings.window.radius_px
+    variance_e2 = empty_pixel_variance_e2(settings.noise, camera)
     needed = _needed_stars(stars, np.unique(sightings.star), settings.radius_arcsec / 3600)
     vectors = apparent_directions(stars["ra"][needed], stars["dec"][needed], settings)
-    view, psf_on_ccd = units(settings), psf_reader(method.psfs)
+    view = units(settings)
+    psf_on_ccd = psf_reader(method.psfs)
     zero_mag_e = zero_mag_electrons(sightings.field_angle_deg, camera)
     for in_unit, unit in equal_runs(sightings.unit, slice(0, len(sightings.star))):
         focal_x_px, focal_y_px = focal_plane_px(vectors, view[unit].axes, camera)
         for on_ccd, ccd in equal_runs(sightings.ccd, in_unit):
-            x_px, y_px = (
-                _among_all(position_px, needed, len(stars["ra"]))
-                for position_px in ccd_frame_px(focal_x_px, focal_y_px, ccd, camera)
-            )
+            needed_x_px, needed_y_px = ccd_frame_px(focal_x_px, focal_y_px, ccd, camera)
+            x_px = _among_all(needed_x_px, needed, len(stars["ra"]))
+            y_px = _among_all(needed_y_px, needed, len(stars["ra"]))
             grid = build_grid(x_px, y_px, sightings.star[on_ccd], radius_px)
             for rows, number in equal_runs(sightings.psf, on_ccd):
                 psf = psf_on_ccd(number, ccd)

@@ -46,11 +46,8 @@ class Selection:
         with np.load(self.list_file) as listed:
             if "name" not in listed:
                 return {}
-            return {
-                "name": np.char.decode(listed["name"][listed["source_id"].searchsorted(target_id)]).astype(
-                    str
-                )
-            }
+            names = listed["name"][listed["source_id"].searchsorted(target_id)]
+        return {"name": np.char.decode(names).astype(str)}
 
 
 @dataclass(frozen=True)
@@ -99,18 +96,19 @@ def _census_of_list(store: Store, settings: Settings, list_file: Path) -> Census
 
 def _lowest_numbers(tile: StoredTile, selection: Selection) -> list[tuple[int, np.ndarray]]:
     """For each bin, the tile's count of targets, and the lottery numbers of those that may be sampled."""
-    stars, settings = tile.read(), selection.settings
+    stars = tile.read()
+    settings = selection.settings
     chosen = selection.candidates(stars)
-    bins, numbers = selection.lottery(
-        stars, chosen[is_seen(stars["ra"][chosen], stars["dec"][chosen], settings)]
-    )
+    seen = chosen[is_seen(stars["ra"][chosen], stars["dec"][chosen], settings)]
+    bins, numbers = selection.lottery(stars, seen)
     by_bin = [np.sort(numbers[bins == n]) for n in range(n_bins(settings.targets))]
     return [(len(of_bin), of_bin[: settings.targets.per_bin]) for of_bin in by_bin]
 
 
 def _with_sample(census: Census, by_tile: list[list[tuple[int, np.ndarray]]]) -> Census:
     targets = census.selection.settings.targets
-    field_per_bin, last_number = [], []
+    field_per_bin = []
+    last_number = []
     for n in range(n_bins(targets)):
         field_per_bin.append(sum(tile[n][0] for tile in by_tile))
         numbers = np.concatenate([np.empty(0, np.int64), *(tile[n][1] for tile in by_tile)])

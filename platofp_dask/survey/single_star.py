@@ -22,9 +22,18 @@ from platofp_dask.window.metrics import MASK_TITLES
 from platofp_dask.window.pixels import SIDE_PX, Scene, expose
 from platofp_dask.window.records import Rules, Targets
 
-_MAX_METHODS, _MAX_KEPT_CELLS = 16, 2_000_000
+_MAX_METHODS = 16
+_MAX_KEPT_CELLS = 2_000_000
 _methods: dict[object, Method] = {}
-_latest_read: tuple[object, pd.DataFrame, Stars] | None = None
+
+
+class _KeptTable(NamedTuple):
+    key: object  # how it was read
+    frame: pd.DataFrame
+    stars: Stars
+
+
+_latest_read: _KeptTable | None = None
 
 
 class Images(NamedTuple):
@@ -38,14 +47,15 @@ class Images(NamedTuple):
     stars: Stars  # all that light the window. Rank 0 is the target, and -1 a star that is not listed
 
 
-def window_images(its_scenes: Iterable[tuple[Scene, Targets]], rules: Rules) -> list[Images]:
-    """The images of each of one star's scenes."""
+def window_images(kernel_inputs: Iterable[tuple[Scene, Targets]], rules: Rules) -> list[Images]:
+    """The images of each of one star's windows."""
     images = []
-    for scene, targets in its_scenes:
+    for scene, targets in kernel_inputs:
         target = targets.star[0]
         window = expose(scene, target, targets.zero_mag_e[0])
         chosen = choose_apertures(window, scene.source_id, rules)
-        shown, rank = np.r_[target, window.stars], np.r_[0, np.full(len(window.stars), -1)]
+        shown = np.r_[target, window.stars]
+        rank = np.r_[0, np.full(len(window.stars), -1)]
         rank[1 + chosen.listed] = 1 + np.arange(len(chosen.listed))
         columns = {"source_id": scene.source_id[shown], "rank": rank, "p_mag": scene.p_mag[shown]}
         masks = (chosen.nominal.mask, chosen.extended.mask, chosen.secondary.mask)
@@ -71,8 +81,10 @@ def prepared_method(settings: Settings) -> Method:
     if method is None or not method.psfs.gallery_file.exists():  # the cache may have been emptied
         if len(_methods) >= _MAX_METHODS:
             _methods.clear()
-        psfs, population = prepare_library(settings, spare_folder()), load_population(settings.eclipses)
-        method = _methods[key] = Method(settings, psfs, population)
+        psfs = prepare_library(settings, spare_folder())
+        population = load_population(settings.eclipses)
+        method = Method(settings, psfs, population)
+        _methods[key] = method
     return replace(method, settings=settings)
 
 
@@ -81,10 +93,12 @@ def stars_of(table: Any, settings: Settings) -> Stars:
     global _latest_read
     if not isinstance(table, pd.DataFrame) or table.size > _MAX_KEPT_CELLS:
         return read_stars(table, settings)
-    key, latest = (settings.catalog, settings.field.star_epoch, list(table.index.names)), _latest_read
-    if latest is None or latest[0] != key or not latest[1].equals(table):
-        latest = _latest_read = key, table.copy(), read_stars(table, settings)
-    return latest[2]
+    key = (settings.catalog, settings.field.star_epoch, list(table.index.names))
+    latest = _latest_read
+    if latest is None or latest.key != key or not latest.frame.equals(table):
+        latest = _KeptTable(key, table.copy(), read_stars(table, settings))
+        _latest_read = latest
+    return latest.stars
 
 
 @functools.cache

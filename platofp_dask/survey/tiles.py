@@ -60,14 +60,16 @@ def read_partition(tile: StoredTile) -> pd.DataFrame:
 
 def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: TileJob) -> pd.DataFrame:
     """Run the kernel on a partition's targets, write their tables, and return their tally."""
-    start_s, (name, key) = time.perf_counter(), tile_and_key
+    start_s = time.perf_counter()
+    name, key = tile_and_key
     if job.code != code_fingerprint(WHOLE_PACKAGE):  # a worker that joined after the check of all workers
         raise PlatofpError(
             "A new worker has another version of platofp-dask. Install the same one everywhere."
         )
     stars = {column: frame[column].to_numpy() for column in frame.columns}
     sightings = sight(stars, job.selection.candidates(stars), job.method)
-    target_tables, tallies = [], []
+    target_tables = []
+    tallies = []
 
     def contaminant_tables() -> Iterator[pa.Table]:
         for first in range(0, max(len(sightings.star), 1), WINDOWS_PER_PIECE):
@@ -79,20 +81,16 @@ def process_partition(frame: pd.DataFrame, tile_and_key: tuple[str, str], job: T
             yield pa.table(contaminants)
 
     paths = result_paths(job.folder, name)
-    checksums = {
-        "contaminants": write_parquet(
-            paths["contaminants"], contaminant_tables(), compressed=_MOSTLY_EMPTY, repeating=_DRAWN
-        )
-    }
+    checksums = {}
+    checksums["contaminants"] = write_parquet(
+        paths["contaminants"], contaminant_tables(), compressed=_MOSTLY_EMPTY, repeating=_DRAWN
+    )
     checksums["targets"] = write_parquet(paths["targets"], pa.concat_tables(target_tables))
     tally = tallies[0] if len(tallies) == 1 else merge_tallies(pd.concat(tallies))
-    checksums["tally"] = write_parquet(
-        paths["tally"], pa.table({name: tally[name].to_numpy() for name in tally})
-    )
-    write_json(
-        receipt_path(job.folder, name),
-        {"key": key, "files": checksums, "seconds": round(time.perf_counter() - start_s, 3)},
-    )
+    tally_table = pa.table({column: tally[column].to_numpy() for column in tally})
+    checksums["tally"] = write_parquet(paths["tally"], tally_table)
+    seconds = round(time.perf_counter() - start_s, 3)
+    write_json(receipt_path(job.folder, name), {"key": key, "files": checksums, "seconds": seconds})
     return tally
 
 
@@ -114,21 +112,21 @@ def explain_crowding() -> Iterator[None]:
 
 
 def measure(
-    stars: Stars, sightings: Sightings, method: Method, its_scenes: list[tuple[Scene, Targets]] | None = None
+    stars: Stars, sightings: Sightings, method: Method, prepared: list[tuple[Scene, Targets]] | None = None
 ) -> tuple[Columns, Columns, np.ndarray]:
     """The tables `targets` and `contaminants`, and each contaminant's verdict bits by camera case.
 
-    A caller that already has the scenes of these sightings may give them.
+    A caller that already has the kernel's inputs for these sightings may give them.
     """
-    population, rules = method.population, method.rules
+    population = method.population
+    rules = method.rules
     eclipse = draw_eclipses(stars["source_id"], population, method.settings.eclipses.seed)
     parts = [no_measurements()]
     with explain_crowding():
-        for scene, targets in its_scenes or scenes(stars, sightings, method):
+        for scene, targets in prepared or scenes(stars, sightings, method):
             parts.append(measure_windows(scene, targets, eclipse, population, rules))
-    return as_tables(
-        stars, sightings, [_join(column) for column in zip(*parts, strict=True)], eclipse, method
-    )
+    measured = [_join(column) for column in zip(*parts, strict=True)]
+    return as_tables(stars, sightings, measured, eclipse, method)
 
 
 def load_kernel(method: Method) -> None:
@@ -167,7 +165,8 @@ def as_tables(
     """The one place that names and orders the output columns."""
     windows, rows, star = measured
     bits = _verdicts_by_case(windows, rows, sightings.n_cameras, method.rules)
-    n_listed, own_bits = windows["n_listed"], bits[:, 0].copy()
+    n_listed = windows["n_listed"]
+    own_bits = bits[:, 0].copy()
     owner = np.repeat(np.arange(len(windows)), n_listed)
     target_id = stars["source_id"][sightings.star]
     # The view of single cameras adds `camera`. In the others, the unit is the group.

@@ -15,17 +15,17 @@ _RASTER = 320
 def _raster(run: Run, table: pd.DataFrame) -> tuple[np.ndarray, list[float]]:
     """The HEALPix pixel under each point of the map, and the map's limits east and north in degrees."""
     ra_deg, dec_deg, _ = run.settings.field.pointing_deg
-    centre, east, north = (
-        unit_vectors(ra_deg, dec_deg),
-        unit_vectors(ra_deg + 90, 0.0),
-        unit_vectors(ra_deg, dec_deg + 90),
-    )
-    observed, nside = table[table["n_targets"] > 0], 2 ** int(table["order"][0])
+    centre = unit_vectors(ra_deg, dec_deg)
+    east = unit_vectors(ra_deg + 90, 0.0)
+    north = unit_vectors(ra_deg, dec_deg + 90)
+    observed = table[table["n_targets"] > 0]
+    nside = 2 ** int(table["order"][0])
     vectors = unit_vectors(observed["ra"].to_numpy(), observed["dec"].to_numpy())
     per_sine = np.degrees(1 / np.sinc(np.arccos(np.clip(vectors @ centre, -1, 1)) / np.pi))
     limits = []
     for axis in (east, north):
-        offsets_deg, padding_deg = vectors @ axis * per_sine, 1.2 * hpgeom.nside_to_resolution(nside)
+        offsets_deg = vectors @ axis * per_sine
+        padding_deg = 1.2 * hpgeom.nside_to_resolution(nside)
         limits += [offsets_deg.min() - padding_deg, offsets_deg.max() + padding_deg]
     x, y = np.radians(np.meshgrid(*np.linspace(limits[0::2], limits[1::2], _RASTER).T))
     angle = np.hypot(x, y)[..., None]

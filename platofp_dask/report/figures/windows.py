@@ -39,7 +39,8 @@ def draw_window(axes: Any, image_e: Any, stars: pd.DataFrame, masks: Sequence[tu
         if not place:  # an outline alone does not tell a ring from its hole
             tint = mask_array(mask)[..., None] * np.array(to_rgba(colour, 0.22))
             axes.imshow(tint, origin="lower", extent=(0, _SIDE, 0, _SIDE), interpolation="nearest")
-    positions_px, rank = stars[["column_px", "row_px"]].to_numpy(), stars["rank"].to_numpy()
+    positions_px = stars[["column_px", "row_px"]].to_numpy()
+    rank = stars["rank"].to_numpy()
     _mark_stars(axes, positions_px, rank)
     shown_px = positions_px[rank >= 0]
     limits = (shown_px.min(initial=0) - _PADDING_PX, shown_px.max(initial=_SIDE) + _PADDING_PX)
@@ -80,8 +81,13 @@ def _free_corner(star_px: np.ndarray, others_px: np.ndarray) -> np.ndarray:
 
 def _laid_out(n_rows: int, n_columns: int) -> tuple[Figure, np.ndarray, list[Any]]:
     """Square panels, and a colour bar for each row. Placing them by hand halves the time to draw."""
-    side_in, left_in, bottom_in, column_in, row_in = 2.5, 0.55, 0.8, 2.6, 3.0
-    width_in, height_in = left_in + n_columns * column_in + 0.8, bottom_in + n_rows * row_in + 0.35
+    side_in = 2.5
+    left_in = 0.55
+    bottom_in = 0.8
+    column_in = 2.6
+    row_in = 3.0
+    width_in = left_in + n_columns * column_in + 0.8
+    height_in = bottom_in + n_rows * row_in + 0.35
     figure = style.blank_figure((width_in, height_in))
 
     def add(row: int, column: int, panel_width_in: float) -> Any:
@@ -124,7 +130,8 @@ def star_figure(star: "Star") -> Figure:
     from platofp_dask.instrument.views import notices
     from platofp_dask.report.text.window import shown_windows, titled_masks, window_name
 
-    rows, windows = star.target.to_dict("records"), {}
+    rows = star.target.to_dict("records")
+    windows = {}
     for place in shown_windows(star):
         images = star.images[place]
         windows[window_name(rows[place])] = (
@@ -159,8 +166,10 @@ def example_masks(run: Run) -> Figure:
 
 
 def aggregate_nsr(run: Run) -> Figure:
-    pixels, stars = run.table("example_pixels"), run.table("example_stars")
-    curve, published = pixels.sort_values("nsr_rank"), paper()["figure_b1_aggregate_nsr_ppm_at_p_11.12"]
+    pixels = run.table("example_pixels")
+    stars = run.table("example_stars")
+    curve = pixels.sort_values("nsr_rank")
+    published = paper()["figure_b1_aggregate_nsr_ppm_at_p_11.12"]
     figure, (left, right) = style.new_figure(1, 2, size_in=(8.6, 3.6), width_ratios=(1.6, 1))
     left.plot(
         curve["nsr_rank"],
@@ -182,7 +191,8 @@ def aggregate_nsr(run: Run) -> Figure:
 
 def psfs(run: Run) -> Figure:
     with np.load(run.path / "tables" / "psf_images.npz") as gallery:
-        optical, diffused = gallery["optical"], gallery["diffused"]
+        optical = gallery["optical"]
+        diffused = gallery["diffused"]
     angles_deg = run.table("psf_energy").drop_duplicates("psf")["field_angle_deg"]
     windows = run.table("psf_pixels")["share"].to_numpy().reshape(-1, _SIDE, _SIDE)
     names = ("Optical (px)", f"Diffused by {run.settings.psf.diffusion_px:g} px", "In the window (px)")
