@@ -1,6 +1,7 @@
 """A TAP service on loopback that answers our queries from a frame, and misbehaves on request."""
 
 import datetime
+import html
 import ipaddress
 import re
 import ssl
@@ -17,11 +18,19 @@ import pytest
 JOB = """<?xml version="1.0"?>
 <uws:job xmlns:uws="http://www.ivoa.net/xml/UWS/v1.0" xmlns:xlink="http://www.w3.org/1999/xlink"
 version="1.1">
-<uws:jobId>{number}</uws:jobId><uws:phase>{phase}</uws:phase>
+<uws:jobId>{number}</uws:jobId><uws:quote>-1</uws:quote>
+<uws:creationTime>2024-03-05T10:11:12.130+0100</uws:creationTime><uws:phase>{phase}</uws:phase>
 <uws:results><uws:result id="result" xlink:href="{url}/async/{number}/results/result"/></uws:results>
 <uws:errorSummary type="fatal"><uws:message>{message}</uws:message></uws:errorSummary></uws:job>"""
+CONE = r"POINT\('ICRS', (\S+), (\S+)\), CIRCLE\('ICRS', ra, dec, ([\d.]+)\)"
 QUOTA = "Filesystem quota exceeded for user anonymous (Currently using 200 GB)"
 ERRORS = {"error": "out of memory", "quota at the end": QUOTA, "time limit": "Maximum execution time reached"}
+UNKNOWN_TABLE = "1 unresolved identifiers: gaia_sauce [l.1 c.89 - l.1 c.107]"
+PARSE_FAULTS = ("unparsed", "unparsed, told apart")
+
+
+def parse_error(query):
+    return f"Cannot parse query '{query}' for job '17O': {UNKNOWN_TABLE}"
 
 
 @contextmanager
@@ -85,7 +94,7 @@ class TapServer(ThreadingHTTPServer):
             stars = stars[stars["source_id"].isin([int(word) for word in ids[1].split(",")])]
         else:
             stars = stars[stars["phot_g_mean_mag"] <= float(re.search(r"phot_g_mean_mag <= (\S+)", query)[1])]
-            cones = np.array(re.findall(r"CIRCLE\('ICRS', (\S+), (\S+), ([\d.]+)\)", query), float)
+            cones = np.array(re.findall(CONE, query), float)
             cosines = directions(stars["ra"], stars["dec"]) @ directions(cones[:, 0], cones[:, 1]).T
             stars = stars[(cosines >= np.cos(np.radians(cones[:, 2]))).any(axis=1)]
         if ids := re.search(r"source_id BETWEEN (\d+) AND (\d+)", query):
@@ -111,6 +120,7 @@ class Handler(BaseHTTPRequestHandler):
     def receive(self):
         """The request's form, or None if it was turned away for want of a login."""
         body = self.rfile.read(int(self.headers["Content-Length"] or 0)).decode()
+        assert "Authorization" not in self.headers
         self.server.requests.append((self.command, self.path, self.headers["Cookie"], body))
         if (
             self.server.accounts
@@ -137,6 +147,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.send_result(form["QUERY"], self.server.sync_fault(form["QUERY"]))
         if self.path.endswith("/phase"):
             self.server.jobs[self.number]["started_s"] = time.monotonic()
+            self.server.jobs[self.number]["starts"] += 1
             return self.reply(303, Location=f"{self.server.url}/async/{self.number}")
         return self.create_job(form["QUERY"])
 
@@ -155,9 +166,14 @@ class Handler(BaseHTTPRequestHandler):
         with server.lock:
             number = len(server.jobs)
             fault = server.fault(query, number)
-            server.jobs.append({"query": query, "fault": fault, "started_s": None, "polls": 0, "reads": 0})
+            server.jobs.append(
+                {"query": query, "fault": fault, "started_s": None, "starts": 0, "polls": 0, "reads": 0}
+            )
             if fault == "refuse":
                 return self.reply(503, f"Busy, for {self.headers['Cookie']}".encode())
+            if fault == "unparsed at once":
+                trace = "<li>at esavo.tap.Parser.run</li>" * 200
+                return self.reply(500, f"<html><p>{parse_error(query)}</p>{trace}</html>".encode())
             if fault == "quota":
                 return self.reply(500, f"<html>{'<p>Error 500</p>' * 50}<li>{QUOTA}</li></html>".encode())
             server.open_jobs.add(number)
@@ -170,6 +186,8 @@ class Handler(BaseHTTPRequestHandler):
         server, job = self.server, self.server.jobs[self.number]
         if job["fault"] == "forget":
             return self.reply(404)
+        if self.path.endswith("/error"):
+            return self.reply(200, f"<INFO>{html.escape(parse_error(job['query']))}</INFO>".encode())
         if "/results/" in self.path:
             job["reads"] += 1
             if server.result_redirect:
@@ -182,7 +200,9 @@ class Handler(BaseHTTPRequestHandler):
         if job["started_s"] and (job["fault"] == "silence" or (job["fault"] == "polls" and job["polls"] < 9)):
             return self.reply(*[(500, b""), (200, b"<html>Proxy error</html>")][job["polls"] % 2])
         fields = {"number": self.number, "phase": phase(job), "url": server.result_url or server.url}
-        return self.reply(200, JOB.format(**fields, message=ERRORS.get(job["fault"], "")).encode())
+        messages = ERRORS | {"unparsed": parse_error(job["query"].replace(" ", "  ").lower())}
+        message = html.escape(messages.get(job["fault"], ""))
+        return self.reply(200, JOB.format(**fields, message=message).encode())
 
     def send_result(self, query, fault):
         if fault == "hang":
@@ -207,4 +227,9 @@ def phase(job):
         return "PENDING"
     if job["fault"] == "queue" and time.monotonic() - job["started_s"] < 1:
         return "QUEUED"
-    return "ERROR" if job["fault"] in ERRORS else "EXECUTING" if job["fault"] == "stall" else "COMPLETED"
+    if job["fault"] == "held once" and job["starts"] == 1:
+        return "HELD"
+    if job["fault"] in (*ERRORS, *PARSE_FAULTS):
+        return "ERROR"
+    lasting = {"stall": "EXECUTING", "held": "HELD", "suspended": "SUSPENDED", "unstarted": "PENDING"}
+    return lasting.get(job["fault"], "COMPLETED")

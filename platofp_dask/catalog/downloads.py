@@ -24,8 +24,8 @@ def _from_archive(source: Source, folder: Path) -> Source:
     from platofp_dask.catalog.archive.download import open_archive
 
     fetch = source.settings.fetch
-    plan = fingerprint(fetch.url, fetch.table, fetch.max_g_mag, source.recipe["sky covered"])
-    with open_archive(fetch, folder, plan) as archive:
+    request_key = fingerprint(fetch.url, fetch.table, fetch.max_g_mag, source.recipe["sky covered"])
+    with open_archive(fetch, folder, request_key) as archive:
         if fetch.around and (sky := sky_around(fetch.around, source.settings, archive.positions)):
             source = source.covering(sky)
         paths = archive.stars(source.cones)
@@ -40,10 +40,14 @@ def planned_queries(source: Source) -> list[str]:
     """The ADQL of a fetch in which nothing needs halving."""
     from platofp_dask.catalog.archive.queries import planned_pieces, position_queries
 
-    fetch, cones = source.settings.fetch, source.cones
+    fetch = source.settings.fetch
+    cones = source.cones
     if fetch.around:
-        if (sky := sky_around(fetch.around, source.settings)) is None:  # the cones depend on these answers
+        sky = sky_around(fetch.around, source.settings)
+        if sky is None:  # the cones depend on these answers
             return position_queries(listed_places(fetch.around, source.settings).other_ids, fetch)
         cones = sky.cones
-    pieces = planned_pieces(cones, fetch)
-    return [query for piece in pieces for query in (piece.count_query(fetch), piece.star_query(fetch))]
+    queries = []
+    for piece in planned_pieces(cones, fetch):
+        queries += [piece.count_query(fetch), piece.star_query(fetch)]
+    return queries

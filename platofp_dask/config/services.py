@@ -39,8 +39,8 @@ class FetchSettings(Section):
     """The faintest stars fetched."""
     rows_per_job: Annotated[Whole, Field(ge=1, lt=3_000_000)] = 1_000_000
     """The most rows that one query asks for; the archive's cap is 3,000,000."""
-    cones_per_job: Annotated[Whole, Field(ge=5, le=10_000)] = 1_000
-    """The most listed targets whose surroundings one query asks for."""
+    cones_per_job: Annotated[Whole, Field(ge=5, le=10_000)] = 25
+    """The most listed targets whose surroundings one query asks for. ESA's archive has hung on over 50."""
     parallel_jobs: Annotated[Whole, Field(ge=1, le=4)] = 2
     """Jobs at the archive at once."""
     attempts: PositiveCount = 5
@@ -48,7 +48,7 @@ class FetchSettings(Section):
     first_pause_s: NonNegative = 5.0
     """The pause before the second attempt; it doubles after each failure."""
     job_timeout_s: Positive = 7200.0
-    """A job that executes for longer is given up, and its piece halved. Time in the queue does not count."""
+    """A job that stays in one phase for longer is given up. Time in the queue does not count."""
     silence_s: Positive = 1800.0
     """How long a job's status polls may keep failing before the command ends. The job is left running."""
 

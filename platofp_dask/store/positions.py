@@ -9,7 +9,8 @@ from platofp_dask.store.schema import Stars
 
 # The bits of a Gaia id above the lowest 35 are the star's nested HEALPix pixel of order 12.
 # The ids that we derive or make up follow suit.
-_ID_ORDER, _ID_SHIFT = 12, 35
+ID_ORDER = 12
+ID_SHIFT = 35
 # Such a pixel reaches 54 arcsec from its centre. The rest is for stars that moved after they were numbered.
 ID_REACH_ARCSEC = 120.0
 
@@ -23,22 +24,21 @@ def separation_arcsec(
 
 def id_position_deg(source_id: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """RA and Dec of the centre of each id's pixel; NaN for a number that cannot be a Gaia id."""
-    pixel = source_id >> _ID_SHIFT
-    is_pixel = (pixel > 0) & (pixel < 12 * 4**_ID_ORDER)
+    pixel = source_id >> ID_SHIFT
+    is_pixel = (pixel > 0) & (pixel < 12 * 4**ID_ORDER)
     ra_deg, dec_deg = np.full((2, len(pixel)), np.nan)
     if is_pixel.any():
-        ra_deg[is_pixel], dec_deg[is_pixel] = hpgeom.pixel_to_angle(2**_ID_ORDER, pixel[is_pixel])
+        ra_deg[is_pixel], dec_deg[is_pixel] = hpgeom.pixel_to_angle(2**ID_ORDER, pixel[is_pixel])
     return ra_deg, dec_deg
 
 
 def ids_fit_positions(stars: Stars) -> bool:
     """Whether all of a store's stars lie where their ids say, so that an id alone leads to its tile."""
-    own_pixel = stars["_healpix_29"] >> 2 * (INDEX_ORDER - _ID_ORDER)
-    strays = np.flatnonzero(stars["source_id"] >> _ID_SHIFT != own_pixel)
+    own_pixel = stars["_healpix_29"] >> 2 * (INDEX_ORDER - ID_ORDER)
+    strays = np.flatnonzero(stars["source_id"] >> ID_SHIFT != own_pixel)
     for some in (strays[:100], strays[100:]):  # ids of another kind show in the first few
         ra_deg, dec_deg = id_position_deg(stars["source_id"][some])
-        if not (
-            separation_arcsec(ra_deg, dec_deg, stars["ra"][some], stars["dec"][some]) < ID_REACH_ARCSEC
-        ).all():
+        off_arcsec = separation_arcsec(ra_deg, dec_deg, stars["ra"][some], stars["dec"][some])
+        if not (off_arcsec < ID_REACH_ARCSEC).all():
             return False
     return True

@@ -28,12 +28,14 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
             yield lambda steps: bar.advance(task, steps)
         return
 
-    done, last_line_s = 0, time.monotonic()
+    done = 0
+    last_line_s = time.monotonic()
 
     def advance(steps: int) -> None:
         nonlocal done, last_line_s
         done += steps
-        if steps and (done == total or time.monotonic() - last_line_s > _SECONDS_BETWEEN_LINES):
+        is_line_due = time.monotonic() - last_line_s > _SECONDS_BETWEEN_LINES
+        if steps and (done == total or is_line_due):
             log.info("%s: %d of %d", label, done, total)
             last_line_s = time.monotonic()
 

@@ -4,11 +4,11 @@ S3 is read through its plain HTTPS interface, unsigned. So no credentials are lo
 asked but the one that serves the bucket.
 """
 
+import functools
 import io
 import os
 import re
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,8 +16,7 @@ from typing import IO, Any, TypeVar
 from urllib.parse import urlsplit
 
 from platofp_dask.errors import PlatofpError, TemporaryError
-from platofp_dask.support.log import log
-from platofp_dask.support.threads import pause
+from platofp_dask.support.threads import PassingError, Retries, short_reason
 
 Result = TypeVar("Result")
 _REQUEST_TIMEOUT_S = 120
@@ -51,25 +50,20 @@ def http_address(address: str) -> str:
 
 
 class Remote:
-    """Reads addresses, trying again after ever longer pauses until `stop` is set."""
+    """Reads addresses, and tries again if that fails."""
 
     def __init__(self, attempts: int, first_pause_s: float) -> None:
-        self._attempts, self._first_pause_s = attempts, first_pause_s
-        self.stop = threading.Event()
+        self.retries = Retries(attempts, first_pause_s)
 
     def read(self, address: str) -> bytes | None:
         """A small file's content, or None if there is no such file."""
-        import requests
-
-        with requests.Session() as session:
+        with _session() as session:
             return self._get(session, address, {}, lambda answer: answer.content)
 
     @contextmanager
     def open(self, address: str) -> Iterator[IO[bytes] | io.RawIOBase]:
         """A file of which only the parts that are read are downloaded, if its server can do that."""
-        import requests
-
-        with requests.Session() as session, tempfile.TemporaryFile() as whole:
+        with _session() as session, tempfile.TemporaryFile() as whole:
 
             def size_or_whole(answer: Any) -> int:
                 if answer.status_code == 206:
@@ -77,14 +71,17 @@ class Remote:
                 whole.seek(0)
                 whole.truncate()
                 for chunk in answer.iter_content(2**20):
-                    pause(self.stop, 0)
+                    self.retries.check_stop()
                     whole.write(chunk)
                 return 0
 
             size = self._get(session, address, {"Range": "bytes=0-0"}, size_or_whole)
             if size is None:
                 raise FileNotFoundError(address)
-            yield _Parts(size, lambda *span: self._part(session, address, *span)) if size else whole
+            if size:
+                yield _Parts(size, functools.partial(self._part, session, address))
+            else:
+                yield whole
 
     def _part(self, session: Any, address: str, start: int, end: int) -> bytes:
         def checked(answer: Any) -> bytes:
@@ -105,8 +102,8 @@ class Remote:
 
         headers = headers | {"Accept-Encoding": "identity"}
         options = {"headers": headers, "stream": True, "timeout": _REQUEST_TIMEOUT_S}
-        for attempt in range(self._attempts):
-            pause(self.stop, 0)
+
+        def attempt() -> Result | None:
             try:
                 with session.get(http_address(address), **options) as answer:
                     if answer.status_code in _ABSENT:
@@ -115,20 +112,29 @@ class Remote:
                         raise ValueError(f"HTTP {answer.status_code}")
                     return take(answer)
             except (requests.RequestException, ValueError) as error:
-                reason = " ".join(str(error).split())[:300]
-            if attempt + 1 < self._attempts:
-                pause_s = min(self._first_pause_s * 2**attempt, 300)
-                log.info("Reading %s failed (%s). Trying again in %g s", address, reason, pause_s)
-                pause(self.stop, pause_s)
-        raise TemporaryError(
-            f"Reading {address} failed {self._attempts} time(s), last with: {reason.rstrip('.')}. Check the "
-            "address and the network, and repeat the command: finished tiles are kept."
-        )
+                raise PassingError(short_reason(str(error)), "the address and the network") from None
+
+        try:
+            return self.retries.run(f"Reading {address}", attempt)
+        except PassingError as error:
+            raise TemporaryError(
+                f"Reading {address} failed {self.retries.attempts} time(s), last with: "
+                f"{str(error).rstrip('.')}. Check {error.suspect}, and repeat the command: finished tiles "
+                "are kept."
+            ) from None
+
+
+def _session() -> Any:
+    from platofp_dask.support.sessions import AnonymousSession  # requests is slow to import
+
+    return AnonymousSession()
 
 
 class _Parts(io.RawIOBase):
     def __init__(self, size: int, read_part: Callable[[int, int], bytes]) -> None:
-        self._size, self._read_part, self._position = size, read_part, 0
+        self._size = size
+        self._read_part = read_part
+        self._position = 0
 
     def readable(self) -> bool:
         return True

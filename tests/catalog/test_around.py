@@ -54,7 +54,7 @@ def store_warnings(run):
 )
 def test_the_windows_are_those_of_the_whole_sky(fetch_around, server, run, tmp_path, listed):
     store = fetch_around(listed)
-    assert len(server.jobs) <= 3
+    assert len(server.jobs) <= 5  # a look-up, then a count and a query for each 25 of at most 46 cones
     assert len(stored_stars(store)) < len(SKY) / 3
     near = run(store)
     assert (near.settings.field.pointing, store_warnings(near)) == ("LOPS2", [])
@@ -72,6 +72,14 @@ def test_many_cones_are_grouped_merged_and_halved_without_losing_a_star(fetch_ar
     positions = SkyCoord(SKY["ra"], SKY["dec"], unit="deg")
     is_near = positions.match_to_catalog_sky(positions[:40])[1].arcsec <= 180
     assert set(SKY["source_id"][is_near]) <= set(stored_stars(store)["source_id"])
+
+
+def test_a_query_has_far_fewer_cones_than_the_archive_has_hung_on(tmp_path):
+    SKY[:120][["ra", "dec"]].to_csv(tmp_path / "list.csv", index=False)
+    source = archive_source(platofp.load_settings({"fetch.around": tmp_path / "list.csv"}))
+    n_cones = [query.count("CIRCLE('ICRS', ra, dec, ") for query in planned_queries(source)]
+    assert max(n_cones) <= 25
+    assert sum(n_cones) == 2 * 120
 
 
 def test_an_unknown_id_is_told_from_a_short_answer(fetch_around, server, caplog):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from helpers import command, platofp_command, star_field, stored_stars, wait_until
-from tap_server import TapServer, serving, write_certificate
+from tap_server import PARSE_FAULTS, UNKNOWN_TABLE, TapServer, serving, write_certificate
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, TemporaryError
@@ -181,6 +181,57 @@ def test_if_synchronous_queries_fail_too_the_quota_is_the_cause(fetch, server):
     assert "network" not in str(error.value)
 
 
+@pytest.mark.parametrize("fault", [*PARSE_FAULTS, "unparsed at once"])
+def test_a_query_that_cannot_be_parsed_is_sent_once_and_its_reason_is_shown(fetch, server, fault):
+    server.fault = lambda query, number: fault
+    with pytest.raises(PlatofpError, match=r"cannot read the query.*fetch\.table") as error:
+        fetch(rows_per_job=1000, table="gaiadr3." + "long_name_" * 60)
+    assert UNKNOWN_TABLE in str(error.value)
+    assert len(str(error.value)) < 800
+    assert not isinstance(error.value, TemporaryError)
+    assert (len(server.jobs), server.open_jobs) == (1, set())
+
+
+def test_a_held_job_is_started_again(fetch, server):
+    server.fault = lambda query, number: "held once"
+    assert_complete(fetch(rows_per_job=1000, attempts=1))
+    assert [job["starts"] for job in server.jobs] == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("fault", "words", "limit_s"),
+    [("held", "stayed HELD", 60), ("suspended", "still SUSPENDED", 0.3), ("unstarted", "still PENDING", 0.3)],
+)
+def test_a_job_that_will_never_run_is_given_up(fetch, server, fault, words, limit_s):
+    server.fault = lambda query, number: fault
+    with pytest.raises(TemporaryError, match=words):
+        fetch(rows_per_job=1000, attempts=2, job_timeout_s=limit_s)
+    assert (len(server.jobs), server.open_jobs) == (2, set())
+
+
+def test_a_cap_on_synchronous_rows_is_learnt(fetch, server):
+    server.fault = lambda query, number: "quota"
+    server.row_cap = 20
+    assert_complete(fetch(rows_per_job=1000))
+    server.row_cap = None
+    assert sum(len(server.answer(query)) > 20 for query in server.sync_queries) == 2
+
+
+def test_one_short_answer_is_not_taken_for_a_cap(fetch, server):
+    server.fault = lambda query, number: setattr(server, "row_cap", 3 if number == 1 else None)
+    assert_complete(fetch(rows_per_job=1000))
+    assert len(star_jobs(server)) == 3
+
+
+def test_netrc_is_not_sent_to_the_archive(fetch, server, tmp_path, monkeypatch):
+    (tmp_path / "netrc").write_text("default login ada password made-up\n")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    with serving(TapServer(SKY)) as elsewhere:  # both hang up on a request that has credentials
+        elsewhere.jobs = server.jobs
+        server.result_redirect = elsewhere.url
+        assert_complete(fetch(rows_per_job=1000, attempts=1))
+
+
 PASSWORD = "open-sesame-77"
 
 
@@ -282,5 +333,6 @@ def test_a_dry_run_prints_adql_and_asks_nothing(server, tmp_path):
         0.4,
         settings={"fetch.url": server.url},
     )
-    assert done.stdout.count("CIRCLE('ICRS', 95.00000000, -47.00000000, 0.40000000)") == 2
+    cone = "POINT('ICRS', 95.00000000, -47.00000000), CIRCLE('ICRS', ra, dec, 0.40000000)"
+    assert done.stdout.count(cone) == 2
     assert (server.jobs, list(tmp_path.iterdir())) == ([], [])

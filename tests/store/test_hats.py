@@ -146,6 +146,12 @@ def test_only_the_needed_tiles_and_columns_are_downloaded(client, hats, server, 
     assert not [name for name, _ in server.sent if name.startswith("Npix")]
 
 
+def test_netrc_is_not_sent(client, server, ingest, tmp_path, monkeypatch):
+    (tmp_path / "netrc").write_text("machine 127.0.0.1 login ada password made-up\n")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))  # the server hangs up on any credentials
+    assert_holds(ingest(server.url, IN_CONE), STARS[CONE[2] >= SEPARATION_DEG])
+
+
 def test_row_groups_off_the_cone_are_not_downloaded(client, hats, server, ingest):
     ingest(server.url, {"fetch.cone": [95, -47, 0.05]})
     n_row_groups = pq.read_metadata(next(hats.rglob(NEEDED))).num_row_groups

@@ -15,6 +15,7 @@ import requests
 from platofp_dask.config.services import PASSWORD_VARIABLE, FetchSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.support.log import log
+from platofp_dask.support.sessions import OneServerSession, server_of
 
 _REQUEST_TIMEOUT_S = 120
 _NOT_LOGGED_IN = (401, 403)
@@ -50,7 +51,7 @@ class Connection:
     def request(self, method: str, url: str, **options: Any) -> Iterator[requests.Response]:
         """The answer, whatever its status. A login that has expired is renewed."""
         with self._send(method, url, **options) as answer:
-            is_ours = _server(answer.url) == _server(self.url)
+            is_ours = server_of(answer.url) == server_of(self.url)
             if not (self.login and is_ours and answer.status_code in _NOT_LOGGED_IN):
                 yield answer
                 return
@@ -60,14 +61,17 @@ class Connection:
 
     def without_secrets(self, text: str) -> str:
         """The archive's error messages can quote what it was sent."""
-        for secret in [self.login.password, *self._cookies.values()] if self.login else []:
-            text = text.replace(secret, "...") if secret else text
+        if not self.login:
+            return text
+        for secret in [self.login.password, *self._cookies.values()]:
+            if secret:
+                text = text.replace(secret, "...")
         return text
 
     @contextmanager
     def _send(self, method: str, url: str, **options: Any) -> Iterator[requests.Response]:
         with (
-            _Session(self.url, self._cookies) as session,
+            OneServerSession(self.url, self._cookies) as session,
             session.request(method, url, stream=True, timeout=self._timeout_s, **options) as answer,
         ):
             yield answer
@@ -78,11 +82,13 @@ class Connection:
         return f"{parts.scheme}://{parts.netloc}{parts.path.rpartition('/')[0]}/{name}"
 
     def _log_in(self, login: Login) -> None:
-        url, form = self._beside("login"), {"username": login.user, "password": login.password}
+        url = self._beside("login")
+        form = {"username": login.user, "password": login.password}
         try:
             # A redirect could carry the password to another server.
             with self._send("POST", url, data=form, allow_redirects=False) as answer:
-                status, has_cookie = answer.status_code, bool(answer.cookies)
+                status = answer.status_code
+                has_cookie = bool(answer.cookies)
         except requests.exceptions.SSLError:
             raise PlatofpError(
                 f"The certificate of {url} could not be verified, so the password was not sent. Check "
@@ -104,28 +110,6 @@ class Connection:
             )
 
 
-class _Session(requests.Session):
-    """Keeps cookies for one server. Ordinary cookies would also go to its other ports, and over HTTP."""
-
-    def __init__(self, url: str, cookies: dict[str, str]) -> None:
-        super().__init__()
-        self._server, self._cookies = _server(url), cookies
-
-    def send(self, request: Any, **options: Any) -> requests.Response:  # also called for each redirect
-        request.headers.pop("Cookie", None)
-        if (cookies := self._cookies.copy()) and _server(request.url) == self._server:
-            request.headers["Cookie"] = "; ".join(f"{name}={value}" for name, value in cookies.items())
-        answer = super().send(request, **options)
-        if _server(answer.url) == self._server:
-            self._cookies.update(answer.cookies.get_dict())
-        return answer
-
-
-def _server(url: str) -> tuple[str, str | None, int]:
-    parts = urlsplit(url)
-    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
-
-
 def _find_login(settings: FetchSettings) -> Login | None:
     if not settings.user and not settings.credentials_file:
         return None
@@ -136,8 +120,10 @@ def _find_login(settings: FetchSettings) -> Login | None:
         )
     if settings.credentials_file:
         return _read_credentials(settings.credentials_file.expanduser(), settings.user)
-    user, password = str(settings.user), os.environ.get(PASSWORD_VARIABLE)
-    if not password and sys.stdin is not None and (sys.stdin.isatty() or "ipykernel" in sys.modules):
+    user = str(settings.user)
+    password = os.environ.get(PASSWORD_VARIABLE)
+    can_ask = sys.stdin is not None and (sys.stdin.isatty() or "ipykernel" in sys.modules)
+    if not password and can_ask:
         password = getpass.getpass(f"Password of {user} at {urlsplit(settings.url).hostname}: ")
     if not password:
         raise PlatofpError(

@@ -12,15 +12,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from platofp_dask.catalog.archive.answers import QueryError, QuotaError, TooMuchError
 from platofp_dask.catalog.archive.connection import Connection
 from platofp_dask.catalog.archive.queries import (
     COLUMNS,
     COUNT_COLUMNS,
-    Piece,
+    ArchivePiece,
     planned_pieces,
     position_queries,
 )
-from platofp_dask.catalog.archive.tap import QueryError, QuotaError, Result, TapClient, TooMuchError
+from platofp_dask.catalog.archive.tap import Result, TapClient
 from platofp_dask.config import FetchSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.store.cones import Cone
@@ -42,14 +43,14 @@ class _Count(NamedTuple):
 
 
 @contextmanager
-def open_archive(fetch: FetchSettings, folder: Path, plan: str) -> Iterator["Archive"]:
-    """The archive, logged in if that is asked for. What the folder holds of another `plan` is dropped."""
+def open_archive(fetch: FetchSettings, folder: Path, request_key: str) -> Iterator["Archive"]:
+    """The archive, logged in if that is asked for. What the folder holds of another request is dropped."""
     with Connection(fetch) as connection:
         client = TapClient(fetch, connection)
-        if read_json(folder / "plan.json") != plan:
+        if read_json(folder / "plan.json") != request_key:
             client.delete_jobs(folder)
             remove(folder)
-            write_json(folder / "plan.json", plan)
+            write_json(folder / "plan.json", request_key)
         try:
             yield Archive(fetch, client, folder)
         except BaseException:
@@ -61,7 +62,11 @@ def open_archive(fetch: FetchSettings, folder: Path, plan: str) -> Iterator["Arc
 
 class Archive:
     def __init__(self, fetch: FetchSettings, client: TapClient, folder: Path) -> None:
-        self._settings, self._client, self._folder = fetch, client, folder
+        self._settings = fetch
+        self._client = client
+        self._folder = folder
+        self._short_lengths: set[int] = set()  # of the answers that had too few rows
+        self._row_cap = fetch.rows_per_job
 
     def stars(self, cones: list[Cone]) -> list[Path]:
         """Fetch the stars in some cones, as Parquet files."""
@@ -71,7 +76,7 @@ class Archive:
             lambda number: self._fetch(pieces[number], f"Piece {number + 1} of {len(pieces)}"),
             range(len(pieces)),
             n_threads=self._settings.parallel_jobs,
-            stop=self._client.stop,
+            stop=self._client.retries.stop,
         )
         paths = [path for paths in by_piece for path in paths]
         if not paths:
@@ -86,7 +91,9 @@ class Archive:
         found = pa.concat_tables(self._positions(adql) for adql in position_queries(ids, self._settings))
         others = np.setdiff1d(ids, found["source_id"])
         # Asking again for the others tells an unknown id from an answer that was cut short.
-        return pa.concat_tables([found, self.positions(others)]) if 0 < len(others) < len(ids) else found
+        if 0 < len(others) < len(ids):
+            return pa.concat_tables([found, self.positions(others)])
+        return found
 
     def _positions(self, adql: str) -> pa.Table:
         path = self._folder / f"{fingerprint(adql)}.positions"
@@ -97,9 +104,10 @@ class Archive:
             raise self._client.failure(str(error), _WHEN_SLOW) from None
         return pq.read_table(path)
 
-    def _fetch(self, piece: Piece, label: str, n_too_slow: int = 0) -> list[Path]:
+    def _fetch(self, piece: ArchivePiece, label: str, n_too_slow: int = 0) -> list[Path]:
         """A piece's files. One that is too large or too slow is fetched as its halves."""
-        path, was_halved = self._path(piece, "parquet"), self._path(piece, "halved")
+        path = self._path(piece, "parquet")
+        was_halved = self._path(piece, "halved")
         if not was_halved.exists():
             try:
                 n_rows = self._count(piece, label).n_rows
@@ -114,16 +122,18 @@ class Archive:
                     raise self._client.failure(str(error), _WHEN_SLOW) from None
                 log.info("%s was too much for the archive (%s). Asking for its halves", label, error)
             was_halved.touch()
+        return self._fetch_halves(piece, label, n_too_slow)
+
+    def _fetch_halves(self, piece: ArchivePiece, label: str, n_too_slow: int) -> list[Path]:
         count = self._known_count(piece)
-        halves = piece.halves((count.first_id, count.last_id) if count else None)
-        paths = [
-            path
-            for half in halves
-            if half.first_id <= half.last_id
-            for path in self._fetch(half, label, n_too_slow)
-        ]
+        ids_found = (count.first_id, count.last_id) if count else None
+        paths = []
+        for half in piece.halves(ids_found):
+            if half.first_id <= half.last_id:
+                paths += self._fetch(half, label, n_too_slow)
+        n_fetched = sum(pq.read_metadata(path).num_rows for path in paths)
         # Halves of a list's cones may overlap, so they can hold more.
-        if count and (n_fetched := sum(pq.read_metadata(path).num_rows for path in paths)) < count.n_rows:
+        if count and n_fetched < count.n_rows:
             for stale in self._folder.glob("*.count"):
                 stale.unlink(missing_ok=True)
             raise TemporaryError(
@@ -132,7 +142,7 @@ class Archive:
             )
         return paths
 
-    def _fetch_whole(self, piece: Piece, n_rows: int, label: str) -> bool:
+    def _fetch_whole(self, piece: ArchivePiece, n_rows: int, label: str) -> bool:
         """Whether the piece came in one answer. The archive cuts long ones short, and does not say so."""
         while n_rows <= self._max_rows:
             try:
@@ -140,23 +150,31 @@ class Archive:
                 table = self._client.query(adql, self._answer(adql), lambda path: _stars(path, n_rows), label)
             except QuotaError:
                 continue
-            if len(table) == n_rows:
-                write_parquet(self._path(piece, "parquet"), table)
-            return len(table) == n_rows
+            if len(table) < n_rows:
+                self._learn_cap(len(table))
+                return False
+            write_parquet(self._path(piece, "parquet"), table)
+            return True
         return False
+
+    def _learn_cap(self, n_rows_sent: int) -> None:
+        """One short answer may be an accident. Two of the same length show the archive's limit."""
+        if n_rows_sent in self._short_lengths and n_rows_sent < self._row_cap:
+            self._row_cap = n_rows_sent
+            log.info("The archive sends at most %d rows at a time. Asking for no more", n_rows_sent)
+        self._short_lengths.add(n_rows_sent)
 
     @property
     def _max_rows(self) -> int:
-        per_job = self._settings.rows_per_job
-        return min(per_job, _SYNCHRONOUS_ROWS) if self._client.is_synchronous else per_job
+        return min(self._row_cap, _SYNCHRONOUS_ROWS) if self._client.is_synchronous else self._row_cap
 
-    def _count(self, piece: Piece, label: str) -> _Count:
+    def _count(self, piece: ArchivePiece, label: str) -> _Count:
         if (count := self._known_count(piece)) is None:
             count = self._query(piece.count_query(self._settings), label, _counts)
             write_json(self._path(piece, "count"), count)
         return count
 
-    def _known_count(self, piece: Piece) -> _Count | None:
+    def _known_count(self, piece: ArchivePiece) -> _Count | None:
         saved = read_json(self._path(piece, "count"))
         return _Count(*saved) if saved else None
 
@@ -169,7 +187,7 @@ class Archive:
     def _answer(self, adql: str) -> Path:
         return self._folder / f"{fingerprint(adql)}.answer"
 
-    def _path(self, piece: Piece, suffix: str) -> Path:
+    def _path(self, piece: ArchivePiece, suffix: str) -> Path:
         return self._folder / f"{piece.name}.{suffix}"
 
 
@@ -187,10 +205,10 @@ def _read_answer(path: Path, names: tuple[str, ...], whole_numbers: tuple[str, .
         with open_table(path, layout, label="its answer") as table:
             for batch in table.batches(0):
                 for name in names:
-                    is_whole = name in whole_numbers
-                    columns[name].append(
-                        identifiers(batch, name, "")[0] if is_whole else numbers(batch, name)
-                    )
+                    if name in whole_numbers:
+                        columns[name].append(identifiers(batch, name, "")[0])
+                    else:
+                        columns[name].append(numbers(batch, name))
     except PlatofpError as error:
         raise QueryError(str(error)) from None
     return pa.table({name: np.concatenate(parts) for name, parts in columns.items()})

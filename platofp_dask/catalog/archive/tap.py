@@ -1,70 +1,56 @@
 """Queries to a TAP service: jobs that outlive faults and interruptions, or synchronous queries instead."""
 
-import io
 import re
-import threading
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 from urllib.parse import urljoin, urlsplit
 
 import requests
 import urllib3
-from pyvo.io.uws import parse_job
 
+from platofp_dask.catalog.archive.answers import (
+    MAX_MESSAGE_BYTES,
+    BadQueryError,
+    JobStatus,
+    QueryError,
+    QuotaError,
+    TooMuchError,
+    message_of,
+    read_status,
+    refusal,
+    require_success,
+    tells_of_full_quota,
+    text_of,
+)
 from platofp_dask.catalog.archive.connection import Connection
 from platofp_dask.config import FetchSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.support.files import read_json, remove, write_json
 from platofp_dask.support.log import log
-from platofp_dask.support.threads import pause
+from platofp_dask.support.threads import PassingError, Retries, short_reason
 
 Result = TypeVar("Result")
+_FIRST_POLL_S = 0.05
 _MAX_POLL_S = 10
-_MAX_PAUSE_S = 300
 _SECONDS_BETWEEN_LINES = 60
 _DOWNLOADS_PER_JOB = 3
-_NETWORK_FAULTS = (requests.RequestException, urllib3.exceptions.HTTPError)
-_QUOTA = re.compile(r"quota.{0,20}exceeded|exceed.{0,30}quota", re.IGNORECASE)
-_TOO_MUCH = re.compile(
-    r"HTTP (408|413|414|504)|execution time|(job|query|statement) time-? ?out|time limit|stack depth",
-    re.IGNORECASE,
-)
-_PARSING = threading.Lock()
-
-
-class QueryError(Exception):
-    """A query has failed, and may work when it is sent again."""
-
-
-class TooMuchError(QueryError):
-    """A query took too long, so a smaller one has a better chance."""
-
-
-class QuotaError(QueryError):
-    """There is no room for jobs' results. From now on, queries are synchronous."""
-
-
-class _Status(NamedTuple):
-    phase: str
-    result_url: str | None = None
-    error: str = ""
+_FAULTS = (QueryError, requests.RequestException, urllib3.exceptions.HTTPError)
 
 
 class TapClient:
     def __init__(self, settings: FetchSettings, connection: Connection) -> None:
-        self._settings, self._connection = settings, connection
-        self.stop = threading.Event()
+        self._settings = settings
+        self._connection = connection
+        self.retries = Retries(settings.attempts, settings.first_pause_s)
         self.is_synchronous = False
 
     def query(self, adql: str, path: Path, check: Callable[[Path], Result], label: str) -> Result:
         """Save a query's answer and check it. If either fails, try again after ever longer pauses."""
-        settings = self._settings
-        for attempt in range(settings.attempts):
-            self._pause(0)
+
+        def attempt() -> Result:
             is_synchronous = self.is_synchronous
             try:
                 if is_synchronous:
@@ -72,22 +58,15 @@ class TapClient:
                 else:
                     self._ask_by_job(adql, path, label)
                 return check(path)
-            except (QueryError, *_NETWORK_FAULTS) as error:
-                reason = self._describe(error)
-                suspect = "fetch.url and fetch.table" if isinstance(error, QueryError) else "the network"
-                if _QUOTA.search(reason) and not is_synchronous:
-                    self._become_synchronous(reason)
-                    raise QuotaError(reason) from None
-                if isinstance(error, TooMuchError):
-                    self._pause(settings.first_pause_s)
-                    raise TooMuchError(reason) from None
+            except _FAULTS as error:
+                raise self._what_follows(error, adql, is_synchronous) from None
             finally:
                 remove(path)
-            if attempt + 1 < settings.attempts:
-                pause_s = min(settings.first_pause_s * 2**attempt, _MAX_PAUSE_S)
-                log.info("The archive failed (%s). Trying again in %g s", reason, pause_s)
-                self._pause(pause_s)
-        raise self.failure(reason, f"Check {suspect}, or repeat the command later")
+
+        try:
+            return self.retries.run("The archive", attempt)
+        except PassingError as error:
+            raise self.failure(str(error), f"Check {error.suspect}, or repeat the command later") from None
 
     def failure(self, reason: str, remedy: str) -> TemporaryError:
         """The error with which a fetch gives up."""
@@ -115,13 +94,28 @@ class TapClient:
             return "Delete old jobs in your account, and repeat the command"
         return "Log in with --user NAME, or repeat the command later"
 
-    def _become_synchronous(self, reason: str) -> None:
-        if not self.is_synchronous:
-            self.is_synchronous = True
-            log.warning(f"{self._quota} is full ({reason}). Going on with small synchronous queries.")
+    def _what_follows(self, error: Exception, adql: str, was_synchronous: bool) -> Exception:
+        """The error that says how to go on: without jobs, with less, not at all, or with another attempt."""
+        reason = self._describe(str(error).replace(adql, "..."))
+        if tells_of_full_quota(error) and not was_synchronous:
+            if not self.is_synchronous:
+                self.is_synchronous = True
+                log.warning(f"{self._quota} is full ({reason}). Going on with small synchronous queries.")
+            return QuotaError(reason)
+        if isinstance(error, TooMuchError):
+            self.retries.pause(self._settings.first_pause_s)
+            return TooMuchError(reason)
+        if isinstance(error, BadQueryError):
+            return PlatofpError(
+                f"The archive at {self._settings.url} cannot read the query: {reason.rstrip('.')}. Check "
+                "fetch.table, which needs Gaia's column names. --dry-run prints the query."
+            )
+        if isinstance(error, QueryError):
+            return PassingError(reason, "fetch.url and fetch.table")
+        return PassingError(reason, "the network")
 
-    def _describe(self, error: Exception) -> str:
-        return " ".join(self._connection.without_secrets(str(error)).split())[:300]
+    def _describe(self, message: str) -> str:
+        return short_reason(self._connection.without_secrets(message))
 
     def _ask_directly(self, adql: str, path: Path) -> None:
         try:
@@ -139,31 +133,32 @@ class TapClient:
         try:
             job_url = job_url or self._create_job(adql, record)
             self._download(self._wait_for(job_url, label), path)
-        except (QueryError, *_NETWORK_FAULTS):
+        except _FAULTS:
             self._delete_job(record)
             raise
         self._delete_job(record)
 
     def _recorded_job(self, record: Path) -> str | None:
         job = read_json(record)
-        is_ours = isinstance(job, dict) and job["service"] == self._connection.url
-        return f"{self._connection.url}/async/{job['id']}" if is_ours else None
+        if not isinstance(job, dict) or job["service"] != self._connection.url:
+            return None
+        return f"{self._connection.url}/async/{job['id']}"
 
     def _create_job(self, adql: str, record: Path) -> str:
         jobs_url = f"{self._connection.url}/async"
         with self._connection.request("POST", jobs_url, data=_form(adql), allow_redirects=False) as answer:
-            _require_success(answer)
+            require_success(answer)
             # Only the id is taken, since a service behind a proxy may not know its own address.
             job_id = re.search(r"/async/([\w.~-]+)/?$", answer.headers.get("Location", ""))
             if not job_id:
-                raise _refusal(f"it made no job, and said {_message(answer)}")
+                raise refusal(f"it made no job, and said HTTP {answer.status_code} {message_of(answer)}")
         write_json(record, {"service": self._connection.url, "id": job_id[1]})
         return f"{jobs_url}/{job_id[1]}"
 
     def _delete_job(self, record: Path) -> None:
         if job_url := self._recorded_job(record):
             with (
-                suppress(PlatofpError, *_NETWORK_FAULTS),
+                suppress(PlatofpError, *_FAULTS),
                 self._connection.request("DELETE", job_url, allow_redirects=False),
             ):
                 pass
@@ -171,30 +166,48 @@ class TapClient:
 
     def _wait_for(self, job_url: str, label: str) -> str:
         """Start the job if need be, follow it to its end, and return the address of its result."""
-        limit_s, pause_s, n_starts = self._settings.job_timeout_s, 0.05, 0
-        last_phase, phase_since_s, next_line_s = "", 0.0, 0.0
+        poll_s = _FIRST_POLL_S
+        n_starts = n_holds = 0
+        phase = ""
+        phase_since_s = next_line_s = 0.0
         while (status := self._status(job_url, label)).phase != "COMPLETED":
             now_s = time.monotonic()
-            if status.phase != last_phase:
-                last_phase, phase_since_s, next_line_s = status.phase, now_s, now_s
-            if status.phase == "ABORTED":  # which is how the standard has a service enforce its time limit
-                raise TooMuchError(f"it aborted a job: {status.error or 'no reason given'}")
-            if status.phase in ("ERROR", "ARCHIVED"):
-                raise _refusal(status.error or f"a job ended as {status.phase}")
-            if status.phase == "EXECUTING" and now_s - phase_since_s > limit_s:
-                raise TooMuchError(f"a job was still EXECUTING after {limit_s:g} s (fetch.job_timeout_s)")
-            if status.phase == "PENDING":
+            if status.phase != phase:
+                phase = status.phase
+                phase_since_s = next_line_s = now_s
+            self._require_hope(job_url, status, now_s - phase_since_s)
+            if phase != "PENDING" and now_s >= next_line_s:
+                log.info("%s: the job is %s, for %.0f s now", label, phase, now_s - phase_since_s)
+                next_line_s = now_s + _SECONDS_BETWEEN_LINES
+            if phase == "HELD":  # the standard leaves it to the client to start such a job again
+                if n_holds == self._settings.attempts:
+                    raise QueryError(f"a job stayed HELD, though it was started {n_holds} more time(s)")
+                self.retries.pause(self.retries.pause_s(n_holds))
+                n_holds += 1
+            if phase in ("PENDING", "HELD"):
                 n_starts += 1
                 self._start(job_url, is_last_try=n_starts >= self._settings.attempts)
-            elif now_s >= next_line_s:
-                log.info("%s: the job is %s, for %.0f s now", label, status.phase, now_s - phase_since_s)
-                next_line_s = now_s + _SECONDS_BETWEEN_LINES
-            self._pause(pause_s)
-            pause_s = min(2 * pause_s, _MAX_POLL_S)
-        result_url = urljoin(f"{job_url}/", status.result_url or "results/result")
-        if result_url.startswith(f"http://{urlsplit(job_url).netloc}/"):  # from behind a proxy, again
-            return result_url.replace("http", urlsplit(job_url).scheme, 1)
-        return result_url
+            self.retries.pause(poll_s)
+            poll_s = min(2 * poll_s, _MAX_POLL_S)
+        return _result_url(job_url, status)
+
+    def _require_hope(self, job_url: str, status: JobStatus, in_phase_s: float) -> None:
+        """Raise if a job has failed, or has spent too long anywhere but in the queue."""
+        if status.phase == "ABORTED":  # which is how the standard has a service enforce its time limit
+            raise TooMuchError(f"it aborted a job: {status.error or 'no reason given'}")
+        if status.phase in ("ERROR", "ARCHIVED"):
+            raise refusal(status.error or f"a job ended as {status.phase} {self._error_page(job_url)}")
+        limit_s = self._settings.job_timeout_s
+        if status.phase != "QUEUED" and in_phase_s > limit_s:
+            reason = f"a job was still {status.phase} after {limit_s:g} s (fetch.job_timeout_s)"
+            raise TooMuchError(reason) if status.phase == "EXECUTING" else QueryError(reason)
+
+    def _error_page(self, job_url: str) -> str:
+        """A job's document need not hold the reason for its error."""
+        with suppress(*_FAULTS), self._connection.request("GET", f"{job_url}/error") as answer:
+            if answer.ok:
+                return message_of(answer)
+        return ""
 
     def _start(self, job_url: str, *, is_last_try: bool) -> None:
         """A start whose answer is lost may have worked, which the next status shows."""
@@ -202,25 +215,26 @@ class TapClient:
             with self._connection.request(
                 "POST", f"{job_url}/phase", data={"PHASE": "RUN"}, allow_redirects=False
             ) as answer:
-                _require_success(answer)
-        except (QueryError, *_NETWORK_FAULTS) as error:
-            if is_last_try or _QUOTA.search(str(error)):
+                require_success(answer)
+        except _FAULTS as error:
+            if is_last_try or tells_of_full_quota(error) or isinstance(error, BadQueryError):
                 raise
 
-    def _status(self, job_url: str, label: str) -> _Status:
+    def _status(self, job_url: str, label: str) -> JobStatus:
         """A failed poll says nothing of the job, which goes on. So we ask until there is an answer."""
-        deadline_s, pause_s = time.monotonic() + self._settings.silence_s, self._settings.first_pause_s
+        deadline_s = time.monotonic() + self._settings.silence_s
+        pause_s = self._settings.first_pause_s
         while True:
             try:
                 with self._connection.request("GET", job_url) as answer:
                     if answer.status_code in (401, 403, 404, 410):
                         break
-                    _require_success(answer)
-                    return _read_status(answer.content)
-            except (QueryError, *_NETWORK_FAULTS) as error:
-                reason = self._describe(error)
-            if _QUOTA.search(reason):
-                raise QueryError(reason)
+                    require_success(answer)
+                    return read_status(answer.content)
+            except _FAULTS as error:
+                if tells_of_full_quota(error):
+                    raise
+                reason = self._describe(str(error))
             if time.monotonic() > deadline_s:
                 raise TemporaryError(
                     f"The archive has told nothing of a job for {self._settings.silence_s:g} s "
@@ -228,7 +242,7 @@ class TapClient:
                     "takes the job up again."
                 )
             log.info("%s: a status poll failed (%s). The job goes on", label, reason)
-            self._pause(max(pause_s, 0.05))
+            self.retries.pause(max(pause_s, _FIRST_POLL_S))
             pause_s = min(2 * pause_s, _SECONDS_BETWEEN_LINES)
         raise QueryError("it no longer has our job")
 
@@ -238,28 +252,25 @@ class TapClient:
             try:
                 with self._connection.request("GET", url) as answer:
                     return self._save(answer, path)
-            except (QueryError, *_NETWORK_FAULTS):
+            except _FAULTS:
                 if not n_left:
                     raise
-            self._pause(self._settings.first_pause_s)
+            self.retries.pause(self._settings.first_pause_s)
 
     def _save(self, answer: requests.Response, path: Path) -> None:
-        _require_success(answer)
+        require_success(answer)
         last_byte = b""
         with path.open("wb") as file:
             for chunk in answer.iter_content(2**20):
-                self._pause(0)
+                self.retries.check_stop()
                 file.write(chunk)
                 last_byte = chunk[-1:]
         with path.open("rb") as file:
-            start = file.read(10_000).decode(errors="replace")
-        if start.lstrip().startswith("<"):  # TAP reports a failed query as a VOTable
-            raise _refusal(_without_tags(start))
+            start = file.read(MAX_MESSAGE_BYTES)
+        if start.lstrip().startswith(b"<"):  # TAP reports a failed query as a VOTable
+            raise refusal(text_of(start))
         if last_byte != b"\n":
             raise QueryError("its answer was cut short")
-
-    def _pause(self, seconds: float) -> None:
-        pause(self.stop, seconds)
 
 
 def _form(adql: str) -> dict[str, str]:
@@ -267,36 +278,9 @@ def _form(adql: str) -> dict[str, str]:
     return {"REQUEST": "doQuery", "LANG": "ADQL", "FORMAT": "csv", "QUERY": adql}
 
 
-def _read_status(xml: bytes) -> _Status:
-    try:
-        with _PARSING, warnings.catch_warnings(action="ignore"):  # pyvo warns of each departure from UWS
-            job = parse_job(io.BytesIO(xml))
-        results = [result.href for result in job.results or () if result.id_ == "result"]
-        message = job.errorsummary and job.errorsummary.message
-        status = _Status(job.phase, results[0] if results else None, (message and message.content) or "")
-    except (ValueError, AttributeError):
-        status = _Status("")
-    if not status.phase:
-        raise QueryError(f"it sent no job's status, but: {_without_tags(xml.decode(errors='replace'))}")
-    return status
-
-
-def _require_success(answer: requests.Response) -> None:
-    if not answer.ok:
-        raise _refusal(_message(answer))
-
-
-def _refusal(message: str) -> QueryError:
-    return TooMuchError(message) if _TOO_MUCH.search(message) else QueryError(message)
-
-
-def _message(answer: requests.Response) -> str:
-    body = next(answer.iter_content(100_000), b"").decode(errors="replace")
-    return f"HTTP {answer.status_code} {_without_tags(body)}"
-
-
-def _without_tags(page: str) -> str:
-    """A page's text. A full quota comes first, however much stands before it."""
-    text = " ".join(re.sub(r"(?is)<(style|script).*?</\1>|<[^>]*>", " ", page).split())
-    quota = _QUOTA.search(text)
-    return text[text.rfind(" ", 0, max(quota.start() - 40, 0)) + 1 :] if quota else text
+def _result_url(job_url: str, status: JobStatus) -> str:
+    url = urljoin(f"{job_url}/", status.result_url or "results/result")
+    job = urlsplit(job_url)
+    if url.startswith(f"http://{job.netloc}/"):  # a service behind a proxy may not know of its own HTTPS
+        return url.replace("http", job.scheme, 1)
+    return url

@@ -19,21 +19,22 @@ from platofp_dask.store.cones import Region
 from platofp_dask.store.healpix import INDEX_ORDER
 from platofp_dask.support.files import atomic, file_fingerprint, fingerprint, read_json, write_json
 from platofp_dask.support.remote import Remote
-from platofp_dask.support.threads import in_threads, pause
+from platofp_dask.support.threads import in_threads
 
 _THREADS = 4
 
 
 def extract(selection: HatsSelection, settings: Settings, folder: Path) -> list[InputFile]:
     """Save an extract of each selected file in a folder, keeping those that an earlier try has made."""
-    catalog, remote = selection.catalog, Remote(settings.fetch.attempts, settings.fetch.first_pause_s)
+    catalog = selection.catalog
+    remote = Remote(settings.fetch.attempts, settings.fetch.first_pause_s)
     region = Region(selection.sky.cones) if selection.sky else None
     chosen = catalog.position_columns | {str(role): name for role, name in settings.catalog.columns.items()}
     layout = star_layout(settings.catalog.model_copy(update={"columns": chosen}))
-    plan = fingerprint(selection.sky and selection.sky.cones, settings.catalog.model_dump())
+    request_key = fingerprint(selection.sky and selection.sky.cones, settings.catalog.model_dump())
 
     def extract_one(file: Place) -> InputFile:
-        path = folder / f"{fingerprint(plan, catalog.stamp(file))}.parquet"
+        path = folder / f"{fingerprint(request_key, catalog.stamp(file))}.parquet"
         if not path.exists():
             with _opened(file, remote) as parquet:
                 header = parquet.schema_arrow.names
@@ -48,7 +49,8 @@ def extract(selection: HatsSelection, settings: Settings, folder: Path) -> list[
         checksum = file_fingerprint(path)
         return InputFile(path, str(file), checksum, is_whole_query=False, columns=columns, is_download=True)
 
-    extracts = in_threads("Reading tiles", extract_one, selection.files, n_threads=_THREADS, stop=remote.stop)
+    stop = remote.retries.stop
+    extracts = in_threads("Reading tiles", extract_one, selection.files, n_threads=_THREADS, stop=stop)
     if not any(pq.read_metadata(file.path).num_rows for file in extracts):
         raise selection.no_stars()
     return extracts
@@ -66,7 +68,7 @@ def _write_extract(
     schema = pa.schema([whole.field(name) for name in dict.fromkeys(names.values())], whole.metadata)
     with pq.ParquetWriter(path, schema) as writer:
         for group in _wanted_row_groups(parquet, catalog, region):
-            pause(remote.stop, 0)
+            remote.retries.check_stop()
             rows = parquet.read_row_group(group, schema.names, use_threads=False)
             writer.write_table(_inside(rows, names, region).select(schema.names))
 
@@ -95,10 +97,12 @@ def _wanted_row_groups(parquet: Any, catalog: HatsCatalog, region: Region | None
     shift = 2 * (INDEX_ORDER - int(catalog.properties.get("hats_col_healpix_order", INDEX_ORDER)))
     names = [parquet.schema.column(place).path for place in range(len(parquet.schema))]
     for group in range(parquet.num_row_groups):
-        span = index in names and parquet.metadata.row_group(group).column(names.index(index)).statistics
-        if not (region and span and span.has_min_max) or region.touches(
-            span.min << shift, (span.max + 1) << shift
-        ):
+        if region is None or index not in names:
+            yield group
+            continue
+        span = parquet.metadata.row_group(group).column(names.index(index)).statistics
+        is_span_known = span is not None and span.has_min_max
+        if not is_span_known or region.touches(span.min << shift, (span.max + 1) << shift):
             yield group
 
 
@@ -106,7 +110,8 @@ def _inside(rows: pa.Table, names: dict[str, str], region: Region | None) -> pa.
     """The rows in the region. One with no position stays, for the reader to refuse."""
     if region is None:
         return rows
-    ra_deg, dec_deg = (rows[names[role]].cast(pa.float64()).to_numpy() for role in ("ra", "dec"))
+    ra_deg = rows[names["ra"]].cast(pa.float64()).to_numpy()
+    dec_deg = rows[names["dec"]].cast(pa.float64()).to_numpy()
     has_position = np.isfinite(ra_deg) & np.isfinite(dec_deg)
     is_kept = ~has_position
     is_kept[has_position] = region.holds(ra_deg[has_position], dec_deg[has_position])

@@ -52,7 +52,9 @@ def open_hats(place: Place, remote: Remote) -> HatsCatalog | None:
         main = _parse_properties(collection).get("hats_primary_table_url", "")
         place = as_address(main) or _join(place, main)
     text = _read(place, "hats.properties", remote)
-    if text is None and (text := _read(place, "properties", remote)) is None:
+    if text is None:
+        text = _read(place, "properties", remote)
+    if text is None:
         return None
     properties = _parse_properties(text)
     listed = _listed_files(place, properties, remote)
@@ -106,9 +108,13 @@ def _listed_tiles(place: Place, remote: Remote) -> list[Tile] | None:
         tiles = [Tile(int(row["Norder"]), int(row["Npix"])) for row in rows]
     except (KeyError, TypeError, ValueError, csv.Error):
         tiles = None
-    if tiles is None or not all(0 <= o <= INDEX_ORDER and 0 <= p < 12 * 4**o for o, p in tiles):
+    if tiles is None or not all(map(_is_on_the_sky, tiles)):
         raise PlatofpError(f"partition_info.csv in {place} is no list of Norder and Npix. Copy it again.")
     return tiles
+
+
+def _is_on_the_sky(tile: Tile) -> bool:
+    return 0 <= tile.order <= INDEX_ORDER and 0 <= tile.pixel < 12 * 4**tile.order
 
 
 def _names_in_metadata(place: Place, remote: Remote) -> list[str]:
@@ -127,7 +133,8 @@ def _by_tile(files: list[Place]) -> dict[Tile, list[Place]]:
     by_tile: dict[Tile, list[Place]] = {}
     for file in files:
         if found := _LEAF.findall(str(file).replace("\\", "/")):
-            by_tile.setdefault(Tile(*map(int, found[-1])), []).append(file)
+            order, pixel = found[-1]
+            by_tile.setdefault(Tile(int(order), int(pixel)), []).append(file)
     return by_tile
 
 
@@ -141,7 +148,8 @@ def _local_files(
         gaps = _gaps(set(files)) if _lacks_rows(paths, properties) else ()
         return files | {gap: [] for gap in gaps}
     for tile, expected in listed.items():
-        if tile not in files or (len(expected) > 1 and not all(Path(file).exists() for file in expected)):
+        lacks_a_part = len(expected) > 1 and not all(Path(file).exists() for file in expected)
+        if tile not in files or lacks_a_part:
             files[tile] = []
     return files
 

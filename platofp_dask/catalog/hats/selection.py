@@ -39,7 +39,8 @@ class HatsSelection:
 
 def select_tiles(catalog: HatsCatalog, settings: Settings) -> HatsSelection:
     """The tiles that the settings call for, all of which must be there."""
-    sky, tiles = _wanted_sky(catalog, settings), list(catalog.files)
+    sky = _wanted_sky(catalog, settings)
+    tiles = list(catalog.files)
     if sky:
         region = Region(sky.cones)
         tiles = [tile for tile in tiles if region.touches(*tile.index_range)]
@@ -68,7 +69,8 @@ def _wanted_sky(catalog: HatsCatalog, settings: Settings) -> Sky | None:
     is_one_patch = not (catalog.is_remote or catalog.missing_tiles or catalog.sky_share > _ALL_SKY_SHARE)
     if is_one_patch and not (settings.field.pointing or settings.fetch.around):
         return None
-    if (path := settings.fetch.around or settings.targets.list) and (sky := sky_around(path, settings)):
+    path = settings.fetch.around or settings.targets.list
+    if path and (sky := sky_around(path, settings)):
         return sky
     if settings.field.pointing:
         return Sky(field_cones(settings))
@@ -82,9 +84,11 @@ def _wanted_sky(catalog: HatsCatalog, settings: Settings) -> Sky | None:
 
 def _lacking(catalog: HatsCatalog, missing: list[Tile], *, is_whole: bool) -> PlatofpError:
     names = ", ".join(f"Norder={tile.order} Npix={tile.pixel}" for tile in sorted(missing)[:20])
-    names += ", ..." if len(missing) > 20 else ""
+    if len(missing) > 20:
+        names += ", ..."
     if is_whole:
-        n_listed, n_held = len(catalog.files), len(catalog.files) - len(missing)
+        n_listed = len(catalog.files)
+        n_held = n_listed - len(missing)
         return PlatofpError(
             f"{catalog.place} lists {n_listed} HATS tiles, but holds {n_held}. Copy it again: it lacks "
             f"{names}. To read only the sky that it has, {_HOW_TO_CHOOSE}."
