@@ -50,12 +50,20 @@ def depth(name):
     return next((place for place, layer in enumerate(LAYERS) if name == layer), len(LAYERS))
 
 
+def _is_layered(name):
+    """A result of any layer shows itself through the blocks, which have a test of their own."""
+    return name.startswith("platofp_dask.") and not name.startswith("platofp_dask.report.text.blocks.")
+
+
+def test_the_blocks_know_nothing_of_runs():
+    names = imports(PACKAGE / "report/text/blocks.py")
+    assert {name.split(".")[1] for name in names if _is_layered(name)} <= {"window", "support"}
+
+
 def test_imports_go_one_way():
     for path in PACKAGE.rglob("*.py"):
         home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for other in {name.split(".")[1] for name in imports(path) if name.startswith("platofp_dask.")} - {
-            home
-        }:
+        for other in {name.split(".")[1] for name in imports(path) if _is_layered(name)} - {home}:
             assert depth(other) > depth(home) or depth(other) == len(LAYERS), f"{path} imports {other}"
 
 

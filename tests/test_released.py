@@ -119,7 +119,7 @@ def test_a_script_of_the_release(client, tmp_path, monkeypatch):
     assert comparison.counts.loc["n_fp"].item() == 0
     assert list(comparison.targets) == ["run", "source_id", "group", "change", "before", "after"]
     assert "Changed windows" in comparison._repr_html_()
-    assert "<th>Targets</th><td>12</td>" in run._repr_html_()
+    assert ">Targets</td><td>12</td>" in run._repr_html_()
 
     store = platofp.ingest(catalog=stars, out="store", **common)
     swept = platofp.sweep(catalog=store, out="sweep", vary={"window.ring_px": [1, 2]}, **common)

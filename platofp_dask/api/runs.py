@@ -96,6 +96,6 @@ def run_in(
     reuse: Run | None,
 ) -> Run:
     finished = run_job(as_list(catalog), keys, folder, cluster, overwrite=overwrite, reuse=reuse)
-    for warning in finished.summary["warnings"]:
+    for warning in finished.typed_summary.warnings:
         log.warning(warning)
     return finished

@@ -11,7 +11,8 @@ from platofp_dask.config.scope import warn_of_unapplied
 from platofp_dask.config.sources import all_keys
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.folders import OutputFolder
-from platofp_dask.store.tiles import MANIFEST, Store, finished_store, open_store
+from platofp_dask.store.manifest import write_manifest
+from platofp_dask.store.tiles import Store, finished_store, open_store
 from platofp_dask.support.files import read_json, remove, write_json
 from platofp_dask.support.log import log
 
@@ -23,7 +24,7 @@ _ORIGINS = {"files": "star files", "synthetic": "the synthetic field", "archive"
 def current_store(path: Path, source: Source) -> Store | None:
     """The store at `path`, if it is whole and was made from this very source."""
     store = finished_store(path)
-    return store if store and store.manifest["key"] == source.key and store.is_intact() else None
+    return store if store and store.manifest.key == source.key and store.is_intact() else None
 
 
 def warn_of_uncut_sky(source: Source) -> None:
@@ -51,16 +52,16 @@ def update_store(folder: OutputFolder, source: Source, cluster: Cluster, *, over
         protect_files(folder, source)
         store = build_store(folder, source, cluster)
     folder.mark_as_users_store()
-    for warning in store.manifest["warnings"]:
+    for warning in store.manifest.warnings:
         log.warning(warning)
     return store.path
 
 
 def _warn_of_replaced_files(path: Path, source: Source) -> None:
     store = finished_store(path)
-    if store and source.origin == store.manifest["origin"] == "files":
+    if store and source.origin == store.manifest.origin == "files":
         given = {name for file in source.files for name in (str(file.path), file.label)}
-        if gone := [entry["file"] for entry in store.manifest["inputs"] if entry["file"] not in given]:
+        if gone := [entry.file for entry in store.manifest.inputs if entry.file not in given]:
             log.warning(
                 f"This replaces the {store.n_stars:,} stars in {path}, among them those of {gone[0]}. "
                 "To have both, give all files in one command."
@@ -71,11 +72,12 @@ def _require_same_recipe(path: Path, source: Source) -> None:
     """A finished store is updated for changed stars, but not replaced by another kind of store."""
     if (store := finished_store(path)) is None:
         return
-    old, new = store.manifest["recipe"], source.recipe
+    old = store.manifest.recipe
+    new = source.recipe
     changes = [f"{key}: {old[key]} -> {new[key]}" for key in new if key in old and old[key] != new[key]]
     origin = source.inherited.get("origin", source.origin)
-    if store.manifest["origin"] != origin:
-        changes = [f"stars: {_ORIGINS[store.manifest['origin']]} -> {_ORIGINS[origin]}"]
+    if store.manifest.origin != origin:
+        changes = [f"stars: {_ORIGINS[store.manifest.origin]} -> {_ORIGINS[origin]}"]
     if changes:
         raise PlatofpError(
             f"{path} holds a store made with other settings ({'; '.join(changes)}). "
@@ -97,12 +99,9 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     downloads = folder.private / "downloads"
     source = with_downloads(source, downloads)
     _warn_of_replaced_files(folder.path, source)
-    settings, scratch = source.settings, folder.scratch
-    plan = [source.key, str(folder.path), [str(file.path) for file in source.files]]
-    if read_json(scratch / "plan.json") != plan:
-        remove(scratch)
-        remove(folder.staging)
-        write_json(scratch / "plan.json", plan)
+    settings = source.settings
+    scratch = folder.scratch
+    _clear_other_work(folder, source)
     pieces = _pieces(source)
     cluster.client(scratch, *(file.path for file in source.files))
 
@@ -113,10 +112,9 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     )
     batches = [SortedBatch(*fields) for receipt in receipts for fields in receipt["batches"]]
     building.save_batch_list(scratch, batches)
-    # Synthetic ids are distinct by construction.
-    n_buckets = (
-        0 if source.origin == "synthetic" else math.ceil(sum(s.n_stars for s in batches) / _IDS_PER_TASK)
-    )
+    n_buckets = math.ceil(sum(batch.n_stars for batch in batches) / _IDS_PER_TASK)
+    if source.origin == "synthetic":  # whose ids are distinct by construction
+        n_buckets = 0
     surplus = cluster.map(
         "Checking ids", _find_surplus, range(n_buckets), n_buckets=n_buckets, scratch=scratch
     )
@@ -127,25 +125,34 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     if (order := settings.store.order) is None:
         tiles = plan_tiles(cells, counts[cells], cell_order, settings.store.max_stars_per_tile)
     else:
-        tiles = plan_tiles(*count_runs(cells >> 2 * (cell_order - order), counts[cells]), order, max_stars=0)
+        pixels, n_stars = count_runs(cells >> 2 * (cell_order - order), counts[cells])
+        tiles = plan_tiles(pixels, n_stars, order, max_stars=0)
     crowding.require_writable(tiles, counts, cell_order, settings.margin_arcsec)
     tile_inputs = building.TileInputs(folder.staging, scratch, surplus_files, settings.margin_arcsec)
     entries = cluster.map("Writing tiles", building.write_tile, tiles, inputs=tile_inputs)
 
-    manifest = describe_store(source, receipts, surplus, entries)
-    manifest["density"] = density_map(cells, counts[cells], cell_order)
-    may_have_piles = source.origin != "synthetic" and counts.max() >= crowding.PILE_STARS
-    piles = cluster.map(
-        "Checking the density", crowding.fullest_pile, [batch.path for batch in batches if may_have_piles]
-    )
-    manifest["warnings"] += crowding.density_warnings(counts, cell_order, piles)
+    piles = []
+    if source.origin != "synthetic" and counts.max() >= crowding.PILE_STARS:
+        piles = cluster.map("Checking the density", crowding.fullest_pile, [batch.path for batch in batches])
+    density = density_map(cells, counts[cells], cell_order)
+    density_warnings = crowding.density_warnings(counts, cell_order, piles)
+    manifest = describe_store(source, receipts, surplus, entries, density, density_warnings)
     write_metadata(folder.staging, entries, settings.margin_arcsec, STAR_SCHEMA)
-    write_point_map(folder.staging, manifest["density"])
-    write_json(folder.staging / MANIFEST, manifest)
+    write_point_map(folder.staging, density.as_dict())
+    write_manifest(folder.staging, manifest)
     cluster.map("Clearing up", remove, [Path(batch.path) for batch in batches])  # slow enough to share out
     folder.publish(outdated=("stars", "margin"), mend=True)
     remove(downloads)
     return open_store(folder.path)
+
+
+def _clear_other_work(folder: OutputFolder, source: Source) -> None:
+    """What an interrupted build left is kept only if it was of the same source, in the same places."""
+    work = [source.key, str(folder.path), [str(file.path) for file in source.files]]
+    if read_json(folder.scratch / "plan.json") != work:
+        remove(folder.scratch)
+        remove(folder.staging)
+        write_json(folder.scratch / "plan.json", work)
 
 
 def _pieces(source: Source) -> list[Any]:

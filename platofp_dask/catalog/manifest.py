@@ -1,4 +1,4 @@
-"""The content of store.json: what went in, what was kept, and what the user should know."""
+"""Describing a new store: what went in, what was kept, and what the user should know."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from platofp_dask.catalog.sources import Source
 from platofp_dask.instrument.pointing import sky_position_deg
 from platofp_dask.store.duplicates import SAME_MAGNITUDE, Surplus
 from platofp_dask.store.healpix import count_runs
-from platofp_dask.store.tiles import STORE_FORMAT
+from platofp_dask.store.manifest import STORE_FORMAT, DensityMap, FileRead, Manifest, RowCounts
 
 _MAX_MAP_PIXELS = 4_000
 
@@ -22,67 +22,80 @@ def describe_store(
     receipts: Sequence[dict[str, Any]],
     surplus: Sequence[Surplus],
     tiles: list[dict[str, Any]],
-) -> dict[str, Any]:
+    density: DensityMap,
+    density_warnings: list[str],
+) -> Manifest:
     counts: Counter[str] = Counter()
     for receipt in receipts:
         counts.update(receipt["counts"])
     dropped = {"no_magnitude": counts["no_magnitude"], "duplicate": sum(part.n_copies for part in surplus)}
-    dropped |= {"disowned": counts["disowned"]} if counts["disowned"] else {}
+    if counts["disowned"]:
+        dropped["disowned"] = counts["disowned"]
     for tile in tiles:
         counts.update(tile.pop("counts"))
     n_kept = sum(tile["n_stars"] for tile in tiles)
     if counts["rows"] != n_kept + sum(dropped.values()):
         raise RuntimeError(f"Lost track of rows: {counts['rows']} read, {n_kept} kept, {dropped} dropped")
     direction = np.sum([[0, 0, 0], *(tile.pop("direction_sum") for tile in tiles)], axis=0)
-    inputs = _inputs(source, receipts)
-    return {
+    mean_ra_deg, mean_dec_deg = sky_position_deg(direction.astype(float))
+    inputs = _files_read(source, receipts)
+    fields = {
         "format_version": STORE_FORMAT,
         "platofp_version": __version__,
         "key": source.key,
         "origin": source.origin,
         "recipe": source.recipe,
-        "pointing": source.settings.field.pointing,
+        "pointing": source.pointing,
         "cones": source.cones,
-        "mean_direction_deg": [round(float(angle), 5) for angle in sky_position_deg(direction.astype(float))],
+        "mean_direction_deg": (round(float(mean_ra_deg), 5), round(float(mean_dec_deg), 5)),
         "margin_arcsec": source.settings.margin_arcsec,
-        "rows": {"read": counts["rows"], "kept": n_kept, "dropped": dropped},
+        "rows": RowCounts(read=counts["rows"], kept=n_kept, dropped=dropped),
         "filled_in": {name: counts[name] for name in ("default_colour", "derived_id", "no_proper_motion")},
         "assumed_epochs": sorted({epoch for receipt in receipts for epoch in receipt.get("epochs", ())}),
         "has_proper_motions": counts["moving"] > 0,
         "ids_give_positions": counts["ids_fit"] == len(tiles),
         "inputs": inputs,
-        "warnings": _warnings(source, receipts, surplus, inputs, counts),
+        "warnings": _warnings(source, receipts, surplus, inputs, counts) + density_warnings,
         "tiles": tiles,
-    } | {name: value for name, value in source.inherited.items() if value}
+        "density": density,
+    }
+    inherited = {name: value for name, value in source.inherited.items() if value}
+    return Manifest.model_validate(fields | inherited)
 
 
-def density_map(cells: np.ndarray, counts: np.ndarray, order: int) -> dict[str, Any]:
+def density_map(cells: np.ndarray, counts: np.ndarray, order: int) -> DensityMap:
     """Star counts at the finest order at which they make a small map."""
     while len(cells) > _MAX_MAP_PIXELS:
-        (cells, counts), order = count_runs(cells >> 2, counts), order - 1
-    return {"order": order, "pixels": cells.tolist(), "n_stars": counts.tolist()}
+        cells, counts = count_runs(cells >> 2, counts)
+        order -= 1
+    return DensityMap(order=order, pixels=cells.tolist(), n_stars=counts.tolist())
 
 
-def _inputs(source: Source, receipts: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    inputs = {str(file.path): {"file": file.label, "sha256": file.sha256, "rows": 0} for file in source.files}
-    for receipt in receipts if inputs else ():
-        entry = inputs[receipt["file"]]
-        entry |= {"format": receipt["format"], "columns": receipt["columns"]}
+def _files_read(source: Source, receipts: Sequence[dict[str, Any]]) -> list[FileRead]:
+    if not source.files:
+        return []
+    entries = {
+        str(file.path): {"file": file.label, "sha256": file.sha256, "rows": 0} for file in source.files
+    }
+    for receipt in receipts:
+        entry = entries[receipt["file"]]
+        entry["format"] = receipt["format"]
+        entry["columns"] = receipt["columns"]
         entry["rows"] += receipt["counts"].get("rows", 0)
-    return list(inputs.values())
+    return [FileRead.model_validate(entry) for entry in entries.values()]
 
 
 def _warnings(
     source: Source,
     receipts: Sequence[dict[str, Any]],
     surplus: Sequence[Surplus],
-    inputs: list[dict[str, Any]],
+    inputs: list[FileRead],
     counts: Counter[str],
 ) -> list[str]:
     warnings = list(dict.fromkeys(note for receipt in receipts for note in receipt["notes"]))
     for file, entry in zip(source.files, inputs, strict=True):
         if file.is_whole_query:
-            warnings += plausibility.row_count_warnings(file.label, entry["rows"])
+            warnings += plausibility.row_count_warnings(file.label, entry.rows)
     if sum(file.is_whole_query for file in source.files) > 1 and counts["derived_id"]:
         warnings.append(
             "Some of these files have stars without ids. If the files overlap, such a star counts once only "

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,11 +27,11 @@ def read_stars(source: Any, settings: Settings) -> "Stars":
     from platofp_dask.tables.in_memory import held_table
 
     layout = star_layout(settings.catalog)
-    with (
-        open_table(Path(source).expanduser(), layout)
-        if isinstance(source, str | os.PathLike)
-        else nullcontext(held_table(source, layout, "the table"))
-    ) as table:
+    with ExitStack() as stack:
+        if isinstance(source, str | os.PathLike):
+            table = stack.enter_context(open_table(Path(source).expanduser(), layout))
+        else:
+            table = held_table(source, layout, "the table")
         parts = [to_stars(batch, table, settings)[0] for batch in table.all_batches()]
     for note in table.notes:
         log.warning(note)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from platofp_dask.catalog.hats.listing import Place, open_hats
 from platofp_dask.catalog.hats.selection import HatsSelection, select_tiles
@@ -17,13 +17,13 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import field_cones
 from platofp_dask.outputs.folders import PRIVATE
 from platofp_dask.store.cones import Cone
+from platofp_dask.store.manifest import Origin
 from platofp_dask.store.tiles import Store, is_store, leaf_path, open_store
 from platofp_dask.support.code import STORE_CODE, logic_fingerprint
 from platofp_dask.support.files import file_fingerprint, fingerprint
 from platofp_dask.support.log import log
 from platofp_dask.support.remote import Remote, as_address, require_no_password
 
-Origin = Literal["files", "synthetic", "archive"]
 _NOT_STARS = re.compile(r"(?i)(readme|licen[cs]e|md5sum|thumbs\.db|desktop\.ini).*")
 _COMMON_KEYS = ("catalog.", "store.order", "store.max_stars_per_tile", "field.epoch")
 _OWN_KEYS = {
@@ -79,6 +79,11 @@ class Source:
         code = logic_fingerprint(*STORE_CODE)
         return fingerprint(self.origin, stars, tiles, self.inherited.get("around"), self.recipe, code)
 
+    @property
+    def pointing(self) -> Any:
+        """The pointing that the store is made for, if any."""
+        return self.inherited.get("pointing") or self.settings.field.pointing
+
     def covering(self, sky: Sky) -> "Source":
         return replace(self, cones=sky.cones, inherited=self.inherited | sky.entries)
 
@@ -98,7 +103,9 @@ class Source:
 
 def with_store_settings(settings: Settings, store: Store) -> Settings:
     """The settings, with those that made a store's stars in place. Asking for others gets a warning."""
-    asked, defaults, recipe = all_keys(settings), all_keys(Settings()), store.manifest["recipe"]
+    asked = all_keys(settings)
+    defaults = all_keys(Settings())
+    recipe = store.manifest.recipe
     keys = [key for key in asked | recipe if key.startswith(("catalog.", "synth."))]
     made_with = {key: recipe.get(key, defaults.get(key)) for key in keys}
     changes = {
@@ -112,6 +119,20 @@ def with_store_settings(settings: Settings, store: Store) -> Settings:
     if settings.field.star_epoch is None:
         made_with["field.epoch"] = recipe["field.epoch"]
     return load_settings(settings, made_with)
+
+
+def with_store_list(settings: Settings, around: dict[str, Any] | None) -> Settings:
+    """A store made around a list has all the neighbours of those targets only. So they are the default."""
+    if not around or settings.targets.list:
+        return settings
+    if not Path(around["file"]).is_file():
+        raise PlatofpError(
+            f"The store holds only the stars near the targets of {around['file']}, which is no longer "
+            "there. Say where the list is, with --set targets.list=FILE."
+        )
+    log.info("The targets are those of %s, around which the store was made", around["file"])
+    columns = {f"targets.columns.{role}": name for role, name in around["columns"].items()}
+    return load_settings(columns, settings, {"targets.list": around["file"]})
 
 
 def synthetic_source(settings: Settings) -> Source:
@@ -145,11 +166,11 @@ def file_source(
     inherited: dict[str, Any] = {}
     for place in _expand_patterns(paths):
         if isinstance(place, Path) and is_store(place):
-            manifest = open_store(place).manifest
+            store = open_store(place)
             if len(paths) == 1:
-                settings = with_store_settings(settings, open_store(place))
-            if manifest["origin"] == "synthetic" or len(paths) == 1:
-                inherited = {name: manifest.get(name) for name in ("origin", "pointing", "cones", "around")}
+                settings = with_store_settings(settings, store)
+            if store.manifest.origin == "synthetic" or len(paths) == 1:
+                inherited = store.manifest.model_dump(include={"origin", "pointing", "cones", "around"})
         for found in _inputs(place, sky or settings, labels):
             if isinstance(found, InputFile):
                 files[found.path] = found

@@ -21,7 +21,7 @@ def compare(
 ) -> None:
     """Show what changed between runs."""
     from platofp_dask.config.scope import settings_for
-    from platofp_dask.report.text.terminal import show_comparison
+    from platofp_dask.report.text.comparison import show_comparison
 
     settings_for("compare", given_settings(config, sets))  # it applies none, and says so
     show_comparison(platofp.compare(runs, out=out), out)
@@ -47,6 +47,6 @@ def sweep(
         settings=given_settings(config, sets),
         overwrite=overwrite,
     )
-    from platofp_dask.report.text.terminal import show_comparison
+    from platofp_dask.report.text.comparison import show_comparison
 
     show_comparison(comparison, out / "comparison")

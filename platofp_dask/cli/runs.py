@@ -46,4 +46,7 @@ def run(
 
 def report(out: RunFolder, config: Config = None, sets: Sets = None) -> None:
     """Write OUT/report.html and its figures."""
-    print(f"Report: {platofp.make_report(out, settings=given_settings(config, sets))}")
+    from platofp_dask.report.text.blocks import show
+
+    page = platofp.make_report(out, settings=given_settings(config, sets))
+    show([f"Report: {page}"])

@@ -49,7 +49,9 @@ def synth(
     dry_run: DryRun = False,
 ) -> None:
     """Make the synthetic field as a store."""
-    given = given_settings(config, sets) | ({} if scale is None else {"synth.scale": scale})
+    given = given_settings(config, sets)
+    if scale is not None:
+        given["synth.scale"] = scale
     if dry_run:
         return print_job_script(given, out)
     from platofp_dask.report.text.intake import show_store

@@ -26,7 +26,7 @@ def inspect(
     sets: Sets = None,
 ) -> None:
     """Show one star: its cameras, the neighbours that could fake a transit, and the metrics that tell."""
-    from platofp_dask.report.text.console import say
+    from platofp_dask.report.text.blocks import show
 
     for word in [str(stars), *who]:
         if re.match(r"-[^\d.]", word):
@@ -34,7 +34,7 @@ def inspect(
     settings = given_settings(config, sets)
     gc.disable()  # most of the time goes to imports, which leave little to collect
     try:
-        say(str(platofp.inspect_target(stars, " ".join(who), settings=settings, picture=picture)))
+        show([str(platofp.inspect_target(stars, " ".join(who), settings=settings, picture=picture))])
     finally:
         gc.enable()
 

@@ -17,7 +17,8 @@ def write_comparison(comparison: Comparison, folder: OutputFolder) -> None:
     write_csv(folder.staging / "targets.csv", comparison.targets)
 
     efficiencies = 100 * comparison.results.loc[[f"{metric}, 24 cameras" for metric in METRIC_NAMES]]
-    x, width = np.arange(len(efficiencies)), 0.8 / efficiencies.shape[1]
+    x = np.arange(len(efficiencies))
+    width = 0.8 / efficiencies.shape[1]
     with style.house_style():
         figure, (top, bottom) = style.new_figure(2, 1, size_in=(7.4, 5.6), sharex=True)
         bars = []

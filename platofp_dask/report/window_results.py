@@ -9,13 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from platofp_dask.config import Settings
+from platofp_dask.report.text.blocks import Block, as_html, as_text
 from platofp_dask.star.inspection import Star
 from platofp_dask.window.grids import mask_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from platofp_dask.report.pages.parts import Block
 
 
 class _StarResult:
@@ -45,19 +44,15 @@ class _StarResult:
 
         return star_figure(self._star)
 
-    def _blocks(self) -> "list[Block]":
+    def _blocks(self) -> list[Block]:
         from platofp_dask.report.text.window import describe
 
         return describe(self._star, self.expectations)
 
     def __repr__(self) -> str:
-        from platofp_dask.report.text.blocks import as_text
-
         return as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        from platofp_dask.report.text.blocks import as_html
-
         return as_html(self._blocks())
 
 
@@ -147,5 +142,8 @@ class Inspection(_StarResult):
         self.assignment: pd.DataFrame | None = star.assignment
         self.picture: Path | None = picture
 
-    def _blocks(self) -> "list[Block]":
-        return super()._blocks() + ([f"Picture: {self.picture}"] if self.picture else [])
+    def _blocks(self) -> list[Block]:
+        blocks = super()._blocks()
+        if self.picture:
+            blocks.append(f"Picture: {self.picture}")
+        return blocks

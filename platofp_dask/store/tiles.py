@@ -8,12 +8,10 @@ import numpy as np
 
 from platofp_dask.config import FieldSettings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.outputs.folders import PRIVATE, require_format
+from platofp_dask.outputs.folders import PRIVATE
 from platofp_dask.store.healpix import Tile
-from platofp_dask.support.files import Checksum, fingerprint, is_intact, read_json
-
-STORE_FORMAT = 1
-MANIFEST = "store.json"
+from platofp_dask.store.manifest import MANIFEST, Manifest, read_manifest
+from platofp_dask.support.files import Checksum, fingerprint, is_intact
 
 
 def leaf_path(store: Path, catalog: str, tile: Tile) -> Path:
@@ -80,15 +78,15 @@ class Store:
     """A store on disk. `manifest` is the content of its store.json."""
 
     path: Path
-    manifest: dict[str, Any]
+    manifest: Manifest
 
     @property
     def n_stars(self) -> int:
-        return self.manifest["rows"]["kept"]
+        return self.manifest.rows.kept
 
     @property
     def tiles(self) -> list[StoredTile]:
-        return [stored_tile(self.path, entry) for entry in self.manifest["tiles"]]
+        return [stored_tile(self.path, entry) for entry in self.manifest.tiles]
 
     @property
     def fingerprint(self) -> str:
@@ -100,17 +98,15 @@ class Store:
 
     def has_epoch_of(self, field: FieldSettings) -> bool:
         """Whether the stars can stay where they are. A date alone moves only those with proper motions."""
-        can_move = self.manifest["origin"] != "synthetic" and self.manifest.get("has_proper_motions", True)
-        return (field.star_epoch if can_move else field.epoch) in (
-            None,
-            self.manifest["recipe"]["field.epoch"],
-        )
+        can_move = self.manifest.origin != "synthetic" and self.manifest.has_proper_motions
+        wanted = field.star_epoch if can_move else field.epoch
+        return wanted in (None, self.manifest.recipe["field.epoch"])
 
     def is_intact(self) -> bool:
         return not any(tile.damaged_files() for tile in self.tiles)
 
     def require_margin(self, radius_px: float, radius_arcsec: float) -> None:
-        margin_arcsec = self.manifest["margin_arcsec"]
+        margin_arcsec = self.manifest.margin_arcsec
         if radius_arcsec * 1.0001 > margin_arcsec:  # distortion makes a pixel a few ppm larger near the axis
             raise PlatofpError(
                 f"The search radius of {radius_px:g} px ({radius_arcsec:.1f} arcsec) is beyond the store's "
@@ -124,11 +120,8 @@ def is_store(path: Path) -> bool:
 
 
 def finished_store(path: Path) -> Store | None:
-    manifest = read_json(path / MANIFEST)
-    if not isinstance(manifest, dict):
-        return None
-    require_format(manifest, path, STORE_FORMAT)
-    return Store(path, manifest)
+    manifest = read_manifest(path)
+    return None if manifest is None else Store(path, manifest)
 
 
 def open_store(path: Path) -> Store:

@@ -9,17 +9,20 @@ import pandas as pd
 from platofp_dask.instrument.views import notices
 from platofp_dask.store.tiles import Store
 from platofp_dask.summary.planets import earth_limit_p_mag
+from platofp_dask.summary.record import RunSummary
 from platofp_dask.summary.tables import Counts
 from platofp_dask.summary.tally import Counter
 
 
-def summarise(counts: Counts, tables: dict[str, pd.DataFrame], store: Store) -> dict[str, Any]:
+def summarise(
+    counts: Counts, tables: dict[str, pd.DataFrame], store: Store, warnings: list[str]
+) -> RunSummary:
     settings = counts.settings
     histograms = _nested(tables["n_fp"], ["cameras", "n_fp"], "fraction")
     fractions = {cameras: list(histogram.values()) for cameras, histogram in histograms.items()}
     expected_fp = (tables["sky"]["expected_fp_per_target"] * tables["sky"]["n_targets"]).sum()
     summary = {
-        "synthetic": store.manifest["origin"] == "synthetic",
+        "synthetic": store.manifest.origin == "synthetic",
         "n_stars": store.n_stars,
         "n_targets": round(counts.total("targets").per_star.sum()),
         "n_windows": counts.total("targets").values.sum(),
@@ -35,16 +38,16 @@ def summarise(counts: Counts, tables: dict[str, pd.DataFrame], store: Store) -> 
         "share_of_all_fp": _nested(tables["efficiency"], ["cameras", "metric"], "share_of_all_fp"),
         "overlap": _nested(tables["overlap"], ["cameras", "caught_by", "missed_by"], "share"),
         "earth_limit_p_mag": earth_limit_p_mag(tables["planets"], settings.thresholds.eta_fp),
-        # As text, because a browser's JSON rounds a 19-digit number.
         "example_target": _first(counts.rows(Counter.EXAMPLE).values),
         "suggested_target": _suggested_target(counts),
+        "warnings": warnings,
     }
     if settings.camera.full_well_e is not None:
         summary["n_saturated_windows"] = counts.total("is_saturated").values.sum()
         summary["n_bleed_trail_windows"] = counts.total("has_bleed_trail").values.sum()
     if made_up := notices(settings):
         summary["notices"] = made_up
-    return plain(summary)
+    return RunSummary.model_validate(plain(summary))
 
 
 def _first(source_ids: np.ndarray) -> str | None:

@@ -1,6 +1,6 @@
 """The reduced tables of a run, from its tally."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import hpgeom
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from platofp_dask.config import Settings
 from platofp_dask.store.healpix import pixel_area_deg2
+from platofp_dask.store.manifest import DensityMap
 from platofp_dask.summary import efficiency, tally
 from platofp_dask.summary.bins import bin_centres, n_bins
 from platofp_dask.summary.paper_rule import (
@@ -33,7 +34,8 @@ class Rows(NamedTuple):
 
 
 def _on_grid(bins: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    grid, binned = np.zeros(shape), bins >= 0
+    grid = np.zeros(shape)
+    binned = bins >= 0
     np.add.at(grid, (bins[binned], columns[binned]), values[binned])
     return grid
 
@@ -75,7 +77,7 @@ class Counts:
 
 
 def make_tables(
-    counts: Counts, field_per_bin: list[int] | None, density: dict[str, Any]
+    counts: Counts, field_per_bin: list[int] | None, density: DensityMap
 ) -> dict[str, pd.DataFrame]:
     """Every reduced table by name. `field_per_bin` weighs the bins when the targets are a sample."""
     targets = counts.settings.targets
@@ -153,7 +155,8 @@ def _budget_check(counts: Counts, tables: dict[str, pd.DataFrame]) -> pd.DataFra
 
     Mask shapes are those of all the run's binned targets, which may be more than one camera holds.
     """
-    budget, shapes = counts.settings.budget, tables["mask_shapes"]
+    budget = counts.settings.budget
+    shapes = tables["mask_shapes"]
     n_shapes = int(shapes.loc[shapes["targets"] == "field", "all"].max())
     rule = tables["paper_rule"]
     rows = []
@@ -211,8 +214,9 @@ def _planets(counts: Counts) -> pd.DataFrame:
     )
 
 
-def _sky(counts: Counts, density: dict[str, Any]) -> pd.DataFrame:
-    order, pixels = density["order"], np.array(density["pixels"], np.int64)
+def _sky(counts: Counts, density: DensityMap) -> pd.DataFrame:
+    order = density.order
+    pixels = np.array(density.pixels, np.int64)
     sums = {}
     for part, name in enumerate(tally.SKY_SUMS):
         rows = counts.rows(Counter.SKY, part)
@@ -225,7 +229,7 @@ def _sky(counts: Counts, density: dict[str, Any]) -> pd.DataFrame:
             "pixel": pixels,
             "ra": ra_deg,
             "dec": dec_deg,
-            "stars_per_deg2": np.array(density["n_stars"]) / pixel_area_deg2(order),
+            "stars_per_deg2": np.array(density.n_stars) / pixel_area_deg2(order),
             "n_targets": sums["targets"],
             "fp_per_target": _ratio(sums["n_fp"], sums["targets"]),
             "expected_fp_per_target": _ratio(sums["expected_fp"], sums["targets"]),

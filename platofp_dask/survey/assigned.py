@@ -131,10 +131,10 @@ def assignment_of(run: Run) -> Assignment | None:
     return Assignment(run, cast(AssignmentRecord, record))
 
 
-def assignment_record(run: Run) -> dict[str, Any] | None:
-    """The record of `assignment_of`, as the dictionary that users get."""
+def assignment_record(run: Run) -> AssignmentRecord | None:
+    """The record of `assignment_of`, if any."""
     assignment = assignment_of(run)
-    return dict(assignment.record) if assignment else None
+    return assignment.record if assignment else None
 
 
 def assignment_settings(run: Run) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """Runs side by side. Every run is compared with the first."""
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from platofp_dask.config.sources import all_keys
+from platofp_dask.report.text.blocks import Block, Notice, as_html, frame_table
 from platofp_dask.survey.assigned import assigned_rows, assignment_of, assignment_settings
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
@@ -51,37 +51,25 @@ class Comparison:
     notices: tuple[str, ...] = ()
 
     def _repr_html_(self) -> str:
-        tables = {
-            "Settings that differ": self.settings,
-            "Results": self.results,
-            "Changed windows": self.counts,
-        }
-        notices = [SYNTHETIC_NOTICE] * self.is_synthetic + list(self.notices)
-        return "".join(f"<p>{escape(notice)}</p>" for notice in notices) + "".join(
-            f"<h4>{title}</h4>{table.to_html(float_format='{:.6g}'.format)}"
-            for title, table in tables.items()
-        )
+        blocks: list[Block] = [Notice(SYNTHETIC_NOTICE)] if self.is_synthetic else []
+        blocks += map(Notice, self.notices)
+        blocks.append(frame_table("Settings that differ", self.settings.reset_index(allow_duplicates=True)))
+        blocks.append(frame_table("Results", self.results.reset_index(allow_duplicates=True)))
+        blocks.append(frame_table("Changed windows", self.counts.reset_index(allow_duplicates=True)))
+        return as_html(blocks)
 
 
 def compare_runs(runs: list[Run]) -> Comparison:
     labels = _labels(runs)
-    settings = pd.DataFrame({label: _settings(run) for label, run in zip(labels, runs, strict=True)}).fillna(
-        "unset"
-    )
-    results = pd.DataFrame(
-        {label: _results(run) for label, run in zip(labels, runs, strict=True)}, dtype=float
-    )
+    by_label = dict(zip(labels, runs, strict=True))
+    settings = pd.DataFrame({label: _settings(run) for label, run in by_label.items()}).fillna("unset")
+    results = pd.DataFrame({label: _results(run) for label, run in by_label.items()}, dtype=float)
     keys = ["source_id", "group"]
     if any(run.settings.field.view == "cameras" for run in runs):
         keys.append("camera")
     first = _targets(runs[0], keys)
-    targets = pd.concat(
-        [
-            _changes(first, _targets(run, keys)).assign(run=label)
-            for label, run in zip(labels[1:], runs[1:], strict=True)
-        ],
-        ignore_index=True,
-    )
+    parts = [_changes(first, _targets(by_label[label], keys)).assign(run=label) for label in labels[1:]]
+    targets = pd.concat(parts, ignore_index=True)
     counts = {label: targets.loc[targets["run"] == label, "change"].value_counts() for label in labels[1:]}
     are_assigned = [_is_assigned(run) for run in runs]
     changes = CHANGES if are_assigned[0] and any(are_assigned[1:]) else ("came", "went", *_RUN_COLUMNS)
@@ -90,8 +78,8 @@ def compare_runs(runs: list[Run]) -> Comparison:
         results.rename_axis("result"),
         pd.DataFrame(counts).reindex(changes).fillna(0).astype(int).rename_axis("change"),
         targets[["run", *keys, "change", "before", "after"]],
-        any(run.summary["synthetic"] for run in runs),
-        tuple(dict.fromkeys(notice for run in runs for notice in run.summary.get("notices", []))),
+        any(run.typed_summary.synthetic for run in runs),
+        tuple(dict.fromkeys(notice for run in runs for notice in run.typed_summary.notices)),
     )
 
 
@@ -106,24 +94,25 @@ def _labels(runs: list[Run]) -> list[str]:
 
 
 def _settings(run: Run) -> dict[str, str]:
-    record, store = run.record, run.record["store"]
+    record = run.typed_record
+    store = record.store
     values = {key: value for key, value in all_keys(run.settings).items() if not key.startswith("cluster.")}
     planned = assignment_settings(run)
     values |= {f"{key} in assign": value for key, value in planned.items() if value != values.get(key)}
-    values |= {f"content of {key}": checksum[:12] for key, checksum in record["inputs"].items()}
+    values |= {f"content of {key}": checksum[:12] for key, checksum in record.inputs.items()}
     values |= {
-        "stars": f"{store['origin']}, {store['rows']['kept']:,}, content {store['fingerprint'][:12]}",
-        "star files": ", ".join(entry["file"] for entry in store["inputs"][:3]) or None,
-        "code": f"{record['platofp_version']} ({record['code']})",
+        "stars": f"{store.origin}, {store.rows.kept:,}, content {store.fingerprint[:12]}",
+        "star files": ", ".join(entry.file for entry in store.inputs[:3]) or None,
+        "code": f"{record.platofp_version} ({record.code})",
     }
     return {key: "unset" if value is None else str(value) for key, value in values.items()}
 
 
 def _results(run: Run) -> dict[str, Any]:
-    summary = run.summary
-    results = {name: summary[name] for name in ("n_stars", "n_targets", "n_false_positives")}
-    results |= {f"share with N_FP = {n_fp}": summary["n_fp_fraction"][n_fp] for n_fp in range(3)}
-    for cameras, efficiencies in summary["efficiency"].items():
+    summary = run.typed_summary
+    results = {name: getattr(summary, name) for name in ("n_stars", "n_targets", "n_false_positives")}
+    results |= {f"share with N_FP = {n_fp}": summary.n_fp_fraction[n_fp] for n_fp in range(3)}
+    for cameras, efficiencies in summary.efficiency.items():
         results |= {f"{metric}, {cameras} cameras": value for metric, value in efficiencies.items()}
     if assignment := assignment_of(run):
         results["caught by the assignment"] = assignment.record["share_caught"]
@@ -159,10 +148,12 @@ def _changes(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
         rows(before.index.difference(after.index), "went"),
     ]
     common = before.index.intersection(after.index).sort_values()
-    before, after = before.reindex(common), after.reindex(common)
+    before = before.reindex(common)
+    after = after.reindex(common)
     for column in _WATCHED:
         if column in before and column in after:
-            old, new = before[column].to_numpy(), after[column].to_numpy()
+            old = before[column].to_numpy()
+            new = after[column].to_numpy()
             changed = np.flatnonzero(old != new)
             parts.append(rows(common[changed], column, old[changed], new[changed]))
     return pd.concat(parts)

@@ -1,50 +1,78 @@
-"""A run's third step, the costly one: the tiles that are stale, and the reduced tables."""
+"""A run's costly step: the tiles that are stale, and the reduced tables.
+
+The Dask graph has a partition for each tile, the kernel on each, and a tree reduction of the tallies.
+"""
 
 import shutil
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import dask
+import dask.dataframe as dd
 import pandas as pd
+from distributed import futures_of
 
 from platofp_dask.catalog.eclipses import load_population
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.instrument.psf_library import far_psf_warnings, prepare_library
 from platofp_dask.outputs.folders import OutputFolder
+from platofp_dask.store.tiles import Store, StoredTile
 from platofp_dask.summary.headline_numbers import summarise
+from platofp_dask.summary.record import RunSummary
 from platofp_dask.summary.tables import Counts, make_tables
+from platofp_dask.summary.tally import empty_tally, merge_tallies
 from platofp_dask.support.files import remove
 from platofp_dask.support.log import log, timed
 from platofp_dask.survey.bright_stars import with_bright_stars
-from platofp_dask.survey.graph import compute_tally
 from platofp_dask.survey.illustrations import example_tables, psf_tables
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, result_paths
-from platofp_dask.survey.results import RUN_FORMAT, write_csv
-from platofp_dask.survey.run_inputs import RunInputs
+from platofp_dask.survey.results import Run, write_csv
+from platofp_dask.survey.run_store import coverage_warnings
 from platofp_dask.survey.selection import Census, take_census
-from platofp_dask.survey.staleness import Plan
-from platofp_dask.survey.tiles import STAR_FRAME, TileJob, load_kernel, process_partition
+from platofp_dask.survey.staleness import Fingerprints
+from platofp_dask.survey.tiles import (
+    STAR_FRAME,
+    TileJob,
+    load_kernel,
+    process_partition,
+    read_partition,
+    read_tally,
+)
+
+_TALLIES_PER_MERGE = 8
 
 
-def compute(plan: Plan, folder: OutputFolder, cluster: Cluster, timings_s: dict[str, float]) -> StagedResults:
+def compute(
+    fingerprints: Fingerprints,
+    earlier_runs: list[Run],
+    folder: OutputFolder,
+    cluster: Cluster,
+    timings_s: dict[str, float],
+) -> StagedResults:
     """Stage the run's tiles and tables."""
-    settings, store, staging = plan.inputs.settings, plan.inputs.store, folder.staging
+    settings = fingerprints.settings
+    store = fingerprints.store
+    staging = folder.staging
     with timed(timings_s, "models"):
-        method = Method(
-            settings, prepare_library(settings, folder.scratch), load_population(settings.eclipses)
-        )
+        psfs = prepare_library(settings, folder.scratch)
+        method = Method(settings, psfs, load_population(settings.eclipses))
         method = with_bright_stars(method, store.tiles)
     staging.mkdir(parents=True, exist_ok=True)
     with timed(timings_s, "cluster"):
-        alignment = settings.camera.alignment_file if settings.field.view == "cameras" else None
-        cluster.client(store.path / "store.json", staging, method.psfs.folder, *filter(None, [alignment]))
+        read_by_workers = [store.path / "store.json", staging, psfs.folder]
+        if settings.field.view == "cameras" and settings.camera.alignment_file:
+            read_by_workers.append(settings.camera.alignment_file)
+        cluster.client(*read_by_workers)
     with timed(timings_s, "targets"):
         census = take_census(store, settings, folder.scratch, cluster)
     with timed(timings_s, "kernel"):
         load_kernel(method)
 
-    keys = plan.tile_keys(census.tiles, census.key)
-    job = TileJob(method, census.selection, staging, store.manifest["density"]["order"])
-    earlier = [run.path for run in plan.earlier_runs]
+    keys = fingerprints.of_tiles(census.tiles, census.key)
+    job = TileJob(method, census.selection, staging, store.manifest.density.order)
+    earlier = [run.path for run in earlier_runs]
     finished = {name for name, key in keys.items() if adopt_tile(staging, name, key, earlier)}
     if finished:
         log.info("%d of %d tiles are up to date", len(finished), len(keys))
@@ -55,29 +83,72 @@ def compute(plan: Plan, folder: OutputFolder, cluster: Cluster, timings_s: dict[
     with timed(timings_s, "compute"):
         if census.tiles:
             tallies = [result_paths(staging, name)["tally"] for name in sorted(finished)]
-            tally = compute_tally([(tile, keys[tile.name]) for tile in stale], tallies, job, cluster)
+            tally = _compute_tally([(tile, keys[tile.name]) for tile in stale], tallies, job, cluster)
         else:
             tally = process_partition(STAR_FRAME, next(iter(keys.items())), job)
 
     with timed(timings_s, "tables"):
-        summary = _stage_tables(tally, census, plan.inputs, job)
+        summary = _stage_tables(tally, census, store, job)
     return StagedResults(summary, keys, len(stale))
 
 
-def _stage_tables(tally: pd.DataFrame, census: Census, inputs: RunInputs, job: TileJob) -> dict[str, Any]:
+def _stage_tables(tally: pd.DataFrame, census: Census, store: Store, job: TileJob) -> RunSummary:
     """Write the reduced tables, and return the summary."""
-    settings, store, method = inputs.settings, inputs.store, job.method
+    method = job.method
+    settings = method.settings
     counts = Counts(tally, settings)
-    tables = make_tables(counts, census.field_per_bin, store.manifest["density"])
-    summary: dict[str, Any] = {"format_version": RUN_FORMAT} | summarise(counts, tables, store)
+    tables = make_tables(counts, census.field_per_bin, store.manifest.density)
     sky = tables["sky"].query("n_targets > 0")
     psf_warnings = far_psf_warnings(sky["ra"].to_numpy(), sky["dec"].to_numpy(), method.psfs, settings)
-    summary["warnings"] = inputs.warnings + census.warnings + psf_warnings
+    warnings = store.manifest.warnings + coverage_warnings(store, settings) + census.warnings + psf_warnings
+    summary = summarise(counts, tables, store, warnings)
 
     tables |= census.tables | psf_tables(method)
-    tables |= example_tables(summary["example_target"], job.folder, store, method)
+    tables |= example_tables(summary.example_target, job.folder, store, method)
     remove(job.folder / "tables")
     for name, table in tables.items():
         write_csv(job.folder / "tables" / f"{name}.csv", table)
     shutil.copyfile(method.psfs.gallery_file, job.folder / "tables" / "psf_images.npz")
     return summary
+
+
+def _compute_tally(
+    stale: list[tuple[StoredTile, str]], finished_tallies: list[Path], job: TileJob, cluster: Cluster
+) -> pd.DataFrame:
+    """Compute the stale tiles, each given with its key, and add the tallies of the finished ones."""
+    parts = []
+    if stale:
+        tiles = [tile for tile, _ in stale]
+        stars = _partitions(read_partition, tiles, STAR_FRAME)
+        labels = [(tile.name, key) for tile, key in stale]
+        parts.append(stars.map_partitions(_process, labels, job, meta=empty_tally(), enforce_metadata=False))
+    if finished_tallies:
+        parts.append(_partitions(read_tally, finished_tallies, empty_tally()))
+    client = cluster.client()
+    tallies = client.persist(dd.concat(parts) if len(parts) > 1 else parts[0])
+    per_tile = futures_of(tallies)
+    total = client.compute(
+        tallies.reduction(
+            _unchanged, merge_tallies, merge_tallies, meta=empty_tally(), split_every=_TALLIES_PER_MERGE
+        )
+    )
+    del tallies  # so that each tile's tally is freed once it is merged
+    with cluster.cancelling([total]), cluster.cancelling(per_tile):
+        cluster.watch("Computing tiles", per_tile)
+        return cluster.result(total)
+
+
+def _partitions(read: Callable[[Any], pd.DataFrame], items: list[Any], meta: pd.DataFrame) -> Any:
+    # There are no strings, so converting them would only add a task to each partition.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(read, items, meta=meta, enforce_metadata=False)
+
+
+def _process(
+    frame: pd.DataFrame, labels: list[tuple[str, str]], job: TileJob, partition_info: Any = None
+) -> pd.DataFrame:
+    return process_partition(frame, labels[partition_info["number"]], job)
+
+
+def _unchanged(tally: pd.DataFrame) -> pd.DataFrame:
+    return tally

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from platofp_dask.summary.record import RunSummary
 from platofp_dask.support.files import is_intact, link_or_copy, read_json, remove
 
 TALLIES = "tallies"
@@ -13,7 +14,7 @@ _FOLDERS = {"targets": "targets", "contaminants": "contaminants", "tally": TALLI
 class StagedResults(NamedTuple):
     """A run's tiles and tables are in its staging folder, and this says what they are."""
 
-    summary: dict[str, Any]
+    summary: RunSummary
     tile_keys: dict[str, str]
     n_computed: int
 

@@ -5,20 +5,28 @@ import math
 import os
 import re
 from dataclasses import dataclass
-from html import escape
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.outputs.folders import PRIVATE, require_format
-from platofp_dask.support.files import atomic, read_json
+from platofp_dask.outputs.folders import PRIVATE
+from platofp_dask.report.text.blocks import Notice, TableBlock, as_html
+from platofp_dask.summary.record import RunSummary
+from platofp_dask.support.files import atomic
+from platofp_dask.survey.records import (
+    RECORD_FILE,
+    SUMMARY_FILE,
+    RunRecord,
+    read_content,
+)
+from platofp_dask.survey.records import RUN_FORMAT as RUN_FORMAT
 
 if TYPE_CHECKING:
     import pandas as pd
 
-RUN_FORMAT = 1
 _CSV_ROWS_AT_ONCE = 20_000  # as text, a table takes far more memory
 # What commands other than `run` add to its folder.
 PICTURES = ("report.html", "figures", "windows")
@@ -58,26 +66,32 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        summary = self.summary
-        counts = {"Stars": "n_stars", "Targets": "n_targets", "False positives": "n_false_positives"}
-        rows = [(label, f"{summary[key]:,}") for label, key in counts.items()]
-        rows += [
-            (f"Caught by {metric.upper()}, 24 cameras", f"{share:.1%}")
-            for metric, share in summary["efficiency"]["24"].items()
-            if share is not None
+        summary = self.typed_summary
+        rows = [
+            ["Stars", f"{summary.n_stars:,}"],
+            ["Targets", f"{summary.n_targets:,}"],
+            ["False positives", f"{summary.n_false_positives:,.0f}"],
         ]
-        notices = [SYNTHETIC_NOTICE] * summary["synthetic"] + summary.get("notices", []) + summary["warnings"]
-        cells = "".join(f"<tr><th>{escape(label)}</th><td>{value}</td></tr>" for label, value in rows)
-        remarks = "".join(f"<p>{escape(notice)}</p>" for notice in notices)
-        return f"<table><caption>{escape(repr(self))}</caption>{cells}</table>{remarks}"
+        for metric, share in summary.efficiency["24"].items():
+            if share is not None:
+                rows.append([f"Caught by {metric.upper()}, 24 cameras", f"{share:.1%}"])
+        return as_html([TableBlock(repr(self), ["", ""], rows), *map(Notice, caveats(self))])
 
     def __fspath__(self) -> str:
         return str(self.path)
 
-    @property
+    @cached_property
+    def typed_record(self) -> RunRecord:
+        return RunRecord.from_content(self.record, self.path / RECORD_FILE)
+
+    @cached_property
+    def typed_summary(self) -> RunSummary:
+        return RunSummary.from_content(self.summary, self.path / SUMMARY_FILE)
+
+    @cached_property
     def settings(self) -> Settings:
         """The resolved settings that the run was made with."""
-        return load_settings(self.record["settings"])
+        return load_settings(self.typed_record.settings)
 
     def table(self, name: str) -> "pd.DataFrame":
         """Read one of the reduced tables.
@@ -130,12 +144,19 @@ class Run:
         return _read_tiles(self, "contaminants", options)
 
 
+def caveats(run: Run) -> list[str]:
+    """What is made up about a run's stars and instrument, and its warnings."""
+    summary = run.typed_summary
+    about_stars = [SYNTHETIC_NOTICE] if summary.synthetic else []
+    return [*about_stars, *summary.notices, *summary.warnings]
+
+
 def finished_run(path: Path) -> Run | None:
-    summary, record = read_json(path / "summary.json"), read_json(path / "run.json")
-    for content in (summary, record):
-        if isinstance(content, dict):
-            require_format(content, path, RUN_FORMAT)
-    return Run(path, summary, record) if isinstance(summary, dict) and isinstance(record, dict) else None
+    summary = read_content(path, SUMMARY_FILE)
+    record = read_content(path, RECORD_FILE)
+    if summary is None or record is None:
+        return None
+    return Run(path, summary, record)
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
@@ -222,7 +243,7 @@ def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
 
     folder = run.path / name
     # By name, since the user's own files may lie among them.
-    paths = sorted(folder / f"{tile}.parquet" for tile in run.record["tiles"]["keys"])
+    paths = sorted(folder / f"{tile}.parquet" for tile in run.typed_record.tiles.keys)
     if missing := [path.stem for path in paths if not path.is_file()]:
         raise PlatofpError(f"{folder} lacks the file of {min(missing)}. Repeat the run to mend it.")
     try:

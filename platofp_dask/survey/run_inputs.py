@@ -1,63 +1,49 @@
-"""A run's first step: settle its settings, its store and its pointing."""
+"""A run's first step: settle its settings, and where its stars come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from platofp_dask.catalog.ingest import build_store, current_store, protect_files, warn_of_uncut_sky
 from platofp_dask.catalog.memory import save_tables
-from platofp_dask.catalog.sources import Source, file_source, synthetic_source, with_store_settings
-from platofp_dask.catalog.targets.surroundings import with_store_list
+from platofp_dask.catalog.sources import (
+    Source,
+    file_source,
+    synthetic_source,
+    with_store_list,
+    with_store_settings,
+)
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
-from platofp_dask.config.scope import settings_for, warn_of_unapplied
+from platofp_dask.config.scope import settings_for
 from platofp_dask.config.sources import FILE_KEYS, all_keys, input_files, load_settings
-from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import in_cones
-from platofp_dask.outputs.folders import OutputFolder, claim
-from platofp_dask.outputs.ledger import read_ledger
+from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.store.tiles import Store, is_store, open_store
-from platofp_dask.support.files import file_fingerprint, link_or_copy, remove
+from platofp_dask.support.files import file_fingerprint
 from platofp_dask.support.log import log
-from platofp_dask.survey.coverage import coverage_warnings
 from platofp_dask.survey.results import Run
-from platofp_dask.survey.run_settings import FROM_SETTING, require_same_settings
+from platofp_dask.survey.run_settings import FROM_SETTING
 
-OWN_STORE = "store"
+_FROM_STORE = "what the store was made for"
 _FROM_EARLIER_RUN = "the earlier run's"
+_FROM_STARS = "the stars' mean direction"
 
 
 @dataclass(frozen=True)
 class RunInputs:
     """All that a run starts from."""
 
-    settings: Settings
+    settings: Settings  # complete, but for a pointing that only the stars can give
     checksums: dict[str, str]  # of the files that the settings name, by key
-    store: Store
-    is_own_store: bool  # it is, or will be, the run's folder "store"
+    stars: Store | Source  # a store that serves as it is, or what to make one from
     is_built_in: bool  # no catalogue was given
     pointing_from: str
     is_epoch_from_store: bool
 
-    @property
-    def warnings(self) -> list[str]:
-        return self.store.manifest["warnings"] + coverage_warnings(self.store, self.settings)
 
-    @property
-    def store_record(self) -> dict[str, Any]:
-        """What run.json says of the store."""
-        copied = ("origin", "rows", "filled_in", "inputs", "margin_arcsec")
-        return {name: self.store.manifest[name] for name in copied} | {
-            "assumed_epochs": self.store.manifest.get("assumed_epochs", []),
-            "path": OWN_STORE if self.is_own_store else str(self.store.path),
-            "is_built_in": self.is_built_in,
-            "fingerprint": self.store.fingerprint,
-        }
-
-
-def resolve_inputs(
+def settle_inputs(
     catalogs: list[Any],
     keys: dict[str, Any],
     folder: OutputFolder,
@@ -66,59 +52,74 @@ def resolve_inputs(
     previous: Run | None,
     reuse: Run | None,
 ) -> RunInputs:
-    """Make or open the store, and complete the settings. These must agree with those of `previous`."""
+    """Complete the user's keys from the stars' store and the earlier run. No store is made yet."""
     given = _given_store(catalogs)
     recorded = all_keys(previous.settings) if previous else {}
     in_force = {key: value for key, value in keys.items() if value == recorded.get(key)}
     asked = settings_for("run on star files" if catalogs and not given else "run", keys, in_force)
-    settings = with_store_list(with_store_settings(asked, given), given) if given else asked
-    checksums = _input_checksums(settings, folder)
-    if previous:  # already now, since a store takes long to make
-        require_same_settings(previous, settings, checksums, not catalogs)
 
-    if given and _serves(given, settings):
-        store, is_own_store = _checked(given, settings), given.path == (folder.path / OWN_STORE).resolve()
-        remove(folder.staging / OWN_STORE)
+    stars: Store | Source
+    if given:
+        settings = with_store_list(with_store_settings(asked, given), given.manifest.around)
+        stars = given if _serves(given, settings) else _source(catalogs, settings, folder, cluster)
+        made_for = given.manifest.pointing
     else:
-        source = _source(catalogs, settings, folder, cluster)
-        store, is_own_store = _own_store(source, folder, reuse, cluster), True
-    store.require_margin(settings.window.radius_px, settings.radius_arcsec)
-    if not given and store.manifest.get("around"):
-        settings = with_store_list(settings, store)
-        checksums = _input_checksums(settings, folder)
-
-    settings, pointing_from = choose_pointing(settings, store, previous or reuse)
-    if previous:
-        require_same_settings(previous, settings, checksums, not catalogs)
-    is_epoch_from_store = settings.field.epoch != asked.field.epoch
+        stars = _source(catalogs, asked, folder, cluster)
+        settings = with_store_list(asked, stars.inherited.get("around"))
+        made_for = stars.pointing
+    settings, pointing_from = _with_known_pointing(settings, made_for, previous or reuse)
+    folder.protect(input_files(settings))
     return RunInputs(
-        settings, checksums, store, is_own_store, not catalogs, pointing_from, is_epoch_from_store
+        settings=settings,
+        checksums=_checksums(settings),
+        stars=stars,
+        is_built_in=not catalogs,
+        pointing_from=pointing_from,
+        is_epoch_from_store=settings.field.epoch != asked.field.epoch,
     )
 
 
+def facing_the_stars(inputs: RunInputs, store: Store, earlier: Run | None) -> RunInputs:
+    """The inputs with the stars' mean direction, if nothing else gave a pointing."""
+    is_kept = inputs.pointing_from == _FROM_EARLIER_RUN
+    if is_kept and earlier and earlier.typed_record.pointing_from != FROM_SETTING:
+        _warn_if_far(inputs.settings, store)
+    return replace(inputs, settings=_with_mean_direction(inputs.settings, store))
+
+
 def choose_pointing(settings: Settings, store: Store, earlier: Run | None) -> tuple[Settings, str]:
-    """The settings with a pointing, and where that came from."""
-    ra_deg, dec_deg = store.manifest["mean_direction_deg"]
-    options = [
-        (settings.field.pointing, FROM_SETTING),
-        (store.manifest["pointing"], "what the store was made for"),
-        (earlier.settings.field.pointing if earlier else None, _FROM_EARLIER_RUN),
-        ([ra_deg, dec_deg, 0.0], "the stars' mean direction"),
-    ]
-    pointing, origin = next(option for option in options if option[0] is not None)
-    settings = load_settings(settings, {"field.pointing": pointing})
-    if origin == _FROM_EARLIER_RUN and earlier and earlier.record["pointing_from"] != FROM_SETTING:
-        within_a_degree = (*settings.field.pointing_deg[:2], 1)
-        if not in_cones(np.array([ra_deg]), np.array([dec_deg]), [within_a_degree])[0]:
-            log.warning(
-                "The earlier run's pointing is kept, over 1 deg from these stars' mean direction. If they "
-                "are another field, use a new folder or set field.pointing."
-            )
-    return settings, origin
+    """The settings with the pointing that a run on this store would take, and where that came from."""
+    settings, origin = _with_known_pointing(settings, store.manifest.pointing, earlier)
+    return _with_mean_direction(settings, store), origin
 
 
-def _input_checksums(settings: Settings, folder: OutputFolder) -> dict[str, str]:
-    folder.protect(input_files(settings))
+def _with_known_pointing(settings: Settings, made_for: Any, earlier: Run | None) -> tuple[Settings, str]:
+    if settings.field.pointing is not None:
+        return settings, FROM_SETTING
+    if made_for is not None:
+        return load_settings(settings, {"field.pointing": made_for}), _FROM_STORE
+    if earlier:
+        return load_settings(settings, {"field.pointing": earlier.settings.field.pointing}), _FROM_EARLIER_RUN
+    return settings, _FROM_STARS
+
+
+def _with_mean_direction(settings: Settings, store: Store) -> Settings:
+    if settings.field.pointing is not None:
+        return settings
+    return load_settings(settings, {"field.pointing": [*store.manifest.mean_direction_deg, 0.0]})
+
+
+def _warn_if_far(settings: Settings, store: Store) -> None:
+    ra_deg, dec_deg = store.manifest.mean_direction_deg
+    within_a_degree = (*settings.field.pointing_deg[:2], 1)
+    if not in_cones(np.array([ra_deg]), np.array([dec_deg]), [within_a_degree])[0]:
+        log.warning(
+            "The earlier run's pointing is kept, over 1 deg from these stars' mean direction. If they "
+            "are another field, use a new folder or set field.pointing."
+        )
+
+
+def _checksums(settings: Settings) -> dict[str, str]:
     values = all_keys(settings)
     return {key: file_fingerprint(Path(values[key])) for key in FILE_KEYS if values[key]}
 
@@ -132,27 +133,11 @@ def _given_store(catalogs: list[Any]) -> Store | None:
 
 def _serves(store: Store, settings: Settings) -> bool:
     """Whether a given store has the tiles and the epoch that are asked for."""
-    manifest, epoch = store.manifest, settings.field.epoch
-    if manifest["origin"] != "synthetic" and manifest.get("has_proper_motions", True):
-        epoch = settings.field.star_epoch
-    recipe = manifest["recipe"]
-    if settings.store.order in (None, recipe["store.order"]) and epoch in (None, recipe["field.epoch"]):
+    has_order = settings.store.order in (None, store.manifest.recipe["store.order"])
+    if has_order and store.has_epoch_of(settings.field):
         return True
     log.info("%s has another store.order or epoch, so its stars are tiled again", store.path)
     return False
-
-
-def _checked(store: Store, settings: Settings) -> Store:
-    for tile in store.tiles:
-        tile.require_intact()
-    asked, defaults, recipe = all_keys(settings), all_keys(Settings()), store.manifest["recipe"]
-    unapplied = {
-        key: (recipe[key], asked[key])
-        for key in ("store.max_stars_per_tile", "store.margin_arcsec")
-        if asked[key] not in (defaults[key], recipe[key])
-    }
-    warn_of_unapplied("A run on a finished store", unapplied, "Give that to 'platofp ingest'.")
-    return store
 
 
 def _source(catalogs: list[Any], settings: Settings, folder: OutputFolder, cluster: Cluster) -> Source:
@@ -161,31 +146,3 @@ def _source(catalogs: list[Any], settings: Settings, folder: OutputFolder, clust
     paths, labels = save_tables(catalogs, folder.saved_tables, settings.catalog, cluster.client)
     # The store of a run is made for no pointing in particular: the run records its own.
     return file_source(paths, load_settings(settings, {"field.pointing": None}), labels, sky=settings)
-
-
-def _own_store(source: Source, folder: OutputFolder, reuse: Run | None, cluster: Cluster) -> Store:
-    """The run's store if it is up to date. Else a new one, which is staged and published with the run."""
-    staged = folder.staging / OWN_STORE
-    protect_files(folder, source)
-    warn_of_uncut_sky(source)
-    if standing := current_store(folder.path / OWN_STORE, source):
-        remove(staged)
-        return standing
-    if folder.holds_users_store():
-        raise PlatofpError(
-            f"{folder.path / OWN_STORE} is a store that this run did not make, so it is not replaced. To use "
-            "it, give it as the catalogue. Else move it away, or choose another folder."
-        )
-    if reuse and current_store(reuse.path / OWN_STORE, source) and not current_store(staged, source):
-        _share_store(reuse.path / OWN_STORE, staged)
-    with claim(staged, "store") as store_folder:
-        return current_store(staged, source) or build_store(store_folder, source, cluster)
-
-
-def _share_store(source: Path, destination: Path) -> None:
-    remove(destination)
-    with claim(destination, "store") as folder:
-        for name in read_ledger(source).files:
-            if (source / name).is_file():
-                link_or_copy(source / name, folder.staging / name)
-        folder.publish()

@@ -38,16 +38,17 @@ def with_inherited(given: dict[str, Any], earlier_runs: Sequence[Run], origin: s
 def _chosen_keys(run: Run) -> dict[str, Any]:
     """A pointing or an epoch that came from the stars is found anew each time."""
     keys = inherited_keys(run)
-    if run.record["pointing_from"] != FROM_SETTING:
+    if run.typed_record.pointing_from != FROM_SETTING:
         del keys["field.pointing"]
-    if run.record.get("is_epoch_from_store"):
+    if run.typed_record.is_epoch_from_store:
         del keys["field.epoch"]
     return keys
 
 
 def follow_up_settings(run: Run, source: SettingsSource, command: str) -> Settings:
     """The settings of a command on a finished run: the run's, with those that the command can apply."""
-    given, in_force = given_keys(source), inherited_keys(run)
+    given = given_keys(source)
+    in_force = inherited_keys(run)
     if command == "assign" and (in_force | given)["assign.tests"] == "calibrated":
         command = "assign --calibrated"
     settings = settings_for(command, given, in_force)
@@ -70,17 +71,16 @@ def result_keys(settings: Settings, checksums: dict[str, str]) -> dict[str, Any]
 def require_same_settings(
     previous: Run, settings: Settings, checksums: dict[str, str], is_built_in: bool
 ) -> None:
-    moved_files = [key for key in checksums if checksums[key] == previous.record["inputs"].get(key)]
+    record = previous.typed_record
+    moved_files = [key for key in checksums if checksums[key] == record.inputs.get(key)]
     changes = [
         f"{key}: {old} -> {new}"
         for key, (old, new) in differences(previous.settings, settings).items()
-        if not key.startswith(_FREE_KEYS)
-        and key not in moved_files
-        and (key, new) != ("field.pointing", None)
+        if not key.startswith(_FREE_KEYS) and key not in moved_files
     ]
-    if is_built_in and not previous.record["store"]["is_built_in"]:
+    if is_built_in and not record.store.is_built_in:
         changes.append("stars: a catalogue -> the built-in field")
-    elif previous.record["store"]["is_built_in"] and not is_built_in:
+    elif record.store.is_built_in and not is_built_in:
         changes.append("stars: the built-in field -> a catalogue")
     if changes:
         raise PlatofpError(

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from platofp_dask.report.text.blocks import as_html, frame_table
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -54,4 +56,5 @@ class Vetting:
         return f"Vetting({str(self.path)!r}, {self.record['verdicts']})"
 
     def _repr_html_(self) -> str:
-        return self.signals.to_html(max_rows=20, index=False)
+        shown = self.signals.head(20)
+        return as_html([frame_table(f"{len(shown)} of {len(self.signals):,} signals", shown)])

@@ -17,7 +17,7 @@ from platofp_dask.catalog.eclipse_file import read_eclipses
 from platofp_dask.catalog.memory import read_stars
 from platofp_dask.catalog.plausibility import shallowness_warnings
 from platofp_dask.catalog.targets.matching import match_list
-from platofp_dask.report.text.intake import show_intake
+from platofp_dask.report.text.intake import intake_lines
 from platofp_dask.store.duplicates import sort_copies
 from platofp_dask.store.tiles import open_store
 
@@ -110,7 +110,7 @@ def test_rows_that_the_tic_disowns_are_counted_also_in_a_frame(tmp_path, client,
     dropped = {"no_magnitude": 0, "duplicate": 0, "disowned": 2}
     assert manifest["rows"] == {"read": 14, "kept": 12, "dropped": dropped}
     assert set(stored_stars(tmp_path / "store")["ref_epoch"]) == {2000}
-    show_intake(manifest)
+    print(*intake_lines(manifest), sep="\n")
     printed = " ".join(capsys.readouterr().out.split())
     assert "+ 2 marked DUPLICATE or ARTIFACT" in printed
     assert "epoch 2000.0 (as in the TESS Input Catalog)" in printed

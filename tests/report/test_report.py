@@ -11,7 +11,7 @@ import pytest
 from helpers import platofp_command, require
 
 import platofp_dask as platofp
-from platofp_dask.report.text import terminal
+from platofp_dask.report.text.comparison import show_comparison
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\frac$ [bold]"
 SPF = {"field.pointing": "SPF"}
@@ -104,7 +104,7 @@ def test_compare_lists_what_changed(run, field, field_run, tmp_path, capsys):
     both = field_run.targets().merge(other.targets(), on="source_id")
     for column in ("mask_ext", "paper_metric"):
         assert by_change[column] == sorted(both["source_id"][both[f"{column}_x"] != both[f"{column}_y"]])
-    terminal.show_comparison(comparison, None)
+    show_comparison(comparison, None)
     shift = 100 * (other.summary["efficiency"]["24"]["efx"] - field_run.summary["efficiency"]["24"]["efx"])
     printed = capsys.readouterr().out
     assert f"({shift:+.1f})" in printed

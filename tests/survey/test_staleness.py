@@ -11,8 +11,7 @@ from platofp_dask.outputs.folders import claim
 from platofp_dask.store.tiles import Store, open_store
 from platofp_dask.support.files import write_text
 from platofp_dask.survey.revisit import Revisit, original_store
-from platofp_dask.survey.run_inputs import RunInputs
-from platofp_dask.survey.staleness import Plan
+from platofp_dask.survey.staleness import Fingerprints
 
 HERE = star_field(7, 90.2, -45.4, radius_deg=0.02, n_stars=30, n_targets=6)
 THERE = star_field(8, 92.2, -45.4, radius_deg=0.02, n_stars=30, n_targets=6)
@@ -33,10 +32,8 @@ def store(tmp_path_factory, client):
 
 def keys(store, settings=None, checksums=None):
     """The first tile's key, and the whole run's."""
-    plan = Plan(
-        RunInputs(platofp.load_settings(settings), checksums or {}, store, False, False, "", False), []
-    )
-    return plan.tile_keys(store.tiles)[store.tiles[0].name], plan.key
+    fingerprints = Fingerprints(platofp.load_settings(settings), checksums or {}, store)
+    return fingerprints.of_tiles(store.tiles)[store.tiles[0].name], fingerprints.of_run
 
 
 def test_each_numeric_setting_makes_stale_just_what_it_shapes(store):
@@ -77,11 +74,14 @@ def test_a_file_counts_by_its_content_and_not_its_name(store):
 
 
 def test_other_tiles_count_only_through_the_sky_map_and_bleed_trails(store):
-    alone = Store(store.path, store.manifest | {"tiles": store.manifest["tiles"][:1]})
+    alone = Store(store.path, store.manifest.model_copy(update={"tiles": store.manifest.tiles[:1]}))
     assert keys(alone)[0] == keys(store)[0]
     saturating = {"camera.full_well_e": 900_000}
     assert keys(alone, saturating)[0] != keys(store, saturating)[0]
-    assert keys(Store(store.path, store.manifest | {"density": {"order": 5}}))[0] != keys(store)[0]
+    coarser = store.manifest.density.model_copy(update={"order": 5})
+    assert (
+        keys(Store(store.path, store.manifest.model_copy(update={"density": coarser})))[0] != keys(store)[0]
+    )
 
 
 def test_stars_in_another_tile_change_this_tiles_sample(run, settings):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from platofp_dask import load_settings
+from platofp_dask.store.manifest import DensityMap
 from platofp_dask.summary.paper_rule import ASSIGNED_METRICS, choose_metric
 from platofp_dask.summary.tables import Counts, make_tables
 from platofp_dask.summary.tally import Counter, merge_tallies, tally_windows
@@ -60,7 +61,7 @@ def tally_in_pieces(windows, n_pieces):
 def tables_of(tally, table):
     pixels = np.unique(table["pixel"]).tolist()
     return make_tables(
-        Counts(tally, SETTINGS), None, {"order": MAP_ORDER, "pixels": pixels, "n_stars": pixels}
+        Counts(tally, SETTINGS), None, DensityMap(order=MAP_ORDER, pixels=pixels, n_stars=pixels)
     )
 
 

@@ -13,7 +13,7 @@ from helpers import ROOT
 SCRIPT = """
 import pandas as pd
 import platofp_dask as platofp
-from platofp_dask.report.text import headlines as findings
+from platofp_dask.report.text import headlines
 from platofp_dask.report.pages import tables as page_tables
 from platofp_dask.report.figures import results as result_figures
 from platofp_dask.report.text import terminal
@@ -22,7 +22,7 @@ stars = pd.read_csv("stars.csv")
 run = platofp.run(stars, out="out", settings={"cluster.workers": 1}, report=False)
 terminal.show_run(run)
 print("page:", page_tables.efficiency(run).rows)
-print("findings:", findings.findings(run, None))
+print("findings:", headlines.headlines(run, None))
 print("bars:", result_figures.efficiency(run).axes[0].get_xticklabels())
 print("curves:", result_figures.efficiency_by_magnitude(run).axes[1].get_legend_handles_labels()[1])
 print("window:", platofp.measure_window(stars, 1).expectations.columns.tolist())

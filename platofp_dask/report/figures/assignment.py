@@ -1,14 +1,10 @@
-"""The figures and the page's sections of an assignment."""
-
-from functools import partial
+"""The figures of an assignment."""
 
 from matplotlib.figure import Figure
 
 from platofp_dask.report.figures import style
-from platofp_dask.report.pages.parts import Section
-from platofp_dask.report.text import assignment as text
-from platofp_dask.report.text.assignment import STRATEGY_NAMES, Record
-from platofp_dask.report.text.labels import number, percent
+from platofp_dask.report.text.assignment import STRATEGY_NAMES
+from platofp_dask.survey.assigned import AssignmentRecord
 
 _LOOKS = {
     "rule": (style.GREY, "x"),
@@ -20,7 +16,7 @@ _LOOKS = {
 }
 
 
-def strategies(record: Record) -> Figure:
+def strategies(record: AssignmentRecord) -> Figure:
     figure, (caught, rejected, curve) = style.new_figure(1, 3, size_in=(9.4, 3.9), width_ratios=(1, 1, 1.3))
     for place, (name, plan) in enumerate(record["strategies"].items()):
         colour, marker = _LOOKS[name]
@@ -30,7 +26,8 @@ def strategies(record: Record) -> Figure:
             bars = rejected.bar(place, 100 * plan["share_planets_rejected"], color=colour)
             rejected.bar_label(bars, fmt="%.1f\n(set)" if name == "calibrated" else "%.1f")
         if points := [row for row in record["curve"] if row["strategy"] == name]:
-            scales, shares = ([100 * row[key] for row in points] for key in ("budget_scale", "share_caught"))
+            scales = [100 * row["budget_scale"] for row in points]
+            shares = [100 * row["share_caught"] for row in points]
             curve.plot(scales, shares, marker=marker, color=colour)
     caught.set(title="FPs caught (%)", xticks=[], ylim=(0, 106))
     rejected.set(title="Real Jupiters rejected (%)", xticks=[])
@@ -42,7 +39,7 @@ def strategies(record: Record) -> Figure:
     return figure
 
 
-def remainder(record: Record) -> Figure:
+def remainder(record: AssignmentRecord) -> Figure:
     figure, axes = style.new_figure(size_in=(7.4, 2.4))
     escapes = record["escapes"]
     shares = {
@@ -60,25 +57,3 @@ def remainder(record: Record) -> Figure:
     axes.margins(x=0.12)
     axes.invert_yaxis()
     return figure
-
-
-def assignment_sections(record: Record) -> list[Section]:
-    words = (
-        f"All rows are for the same {record['n_targets']:,} targets and their "
-        f"{number(record['expected_fp'])} expected FPs. The paper's rule catches "
-        f"{percent(record['rule_on_its_own_draw'])} % of the FPs of the "
-        "draw that it was chosen on, but nobody knows that draw before observing, so the table averages over "
-        "all eclipses. At its best, the rule decides on the mean eclipse, gives scarce metrics to those who "
-        "need them most, and sends the others to idle ones. A tailored mask is any set of the window's "
-        f"pixels. {text.planets_line(record)} {text.realistic_line(record)}"
-    )
-    draw = partial(strategies, record)
-    sections = [
-        Section("assignment", "The best use of the budgets", words, draw, [text.strategies_table(record)])
-    ]
-    if tables := text.remainder_tables(record):
-        words = f"{text.bound_line(record)} A slot's worth is in FPs if every neighbour eclipses."
-        sections.append(
-            Section("assignment_remainder", "What is left", words, partial(remainder, record), tables)
-        )
-    return sections

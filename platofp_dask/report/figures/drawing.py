@@ -12,8 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from platofp_dask.report.figures import style
-from platofp_dask.report.pages.sections import Section, sections
-from platofp_dask.report.text.labels import instrument_notices
+from platofp_dask.report.pages.chapters import Chapter, chapters
 from platofp_dask.support.threads import count_cores
 from platofp_dask.survey.assigned import assignment_record
 from platofp_dask.survey.results import Run, open_run
@@ -22,7 +21,7 @@ _MAX_PROCESSES = 4
 _MIN_FIGURES_EACH = 3
 
 
-def draw_figures(run: Run, contents: list[Section], folder: Path) -> None:
+def draw_figures(run: Run, contents: list[Chapter], folder: Path) -> None:
     n_processes = min(count_cores(), _MAX_PROCESSES, len(contents) // _MIN_FIGURES_EACH)
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
@@ -32,31 +31,31 @@ def draw_figures(run: Run, contents: list[Section], folder: Path) -> None:
             stack.push(lambda failure, *_, helper=helper: helper.kill() if failure else None)
         _draw_unclaimed(run, contents, folder)
     # If a helper has failed, its figure is drawn here, where the error can be seen.
-    for section in contents:
-        (folder / f".{section.name}").unlink()
-        if not (folder / f"{section.name}.pdf").exists():
-            _draw(run, section, folder)
+    for chapter in contents:
+        (folder / f".{chapter.name}").unlink()
+        if not (folder / f"{chapter.name}.pdf").exists():
+            _draw(run, chapter, folder)
 
 
-def _draw_unclaimed(run: Run, contents: list[Section], folder: Path) -> None:
-    for section in contents:
+def _draw_unclaimed(run: Run, contents: list[Chapter], folder: Path) -> None:
+    for chapter in contents:
         try:
-            (folder / f".{section.name}").touch(exist_ok=False)
+            (folder / f".{chapter.name}").touch(exist_ok=False)
         except FileExistsError:
             continue
-        _draw(run, section, folder)
+        _draw(run, chapter, folder)
 
 
-def _draw(run: Run, section: Section, folder: Path) -> None:
+def _draw(run: Run, chapter: Chapter, folder: Path) -> None:
     with style.house_style():
-        paths = [folder / f"{section.name}.{kind}" for kind in ("png", "pdf")]
+        paths = [folder / f"{chapter.name}.{kind}" for kind in ("png", "pdf")]
         style.save(
-            section.draw(), paths, is_synthetic=run.summary["synthetic"], notices=instrument_notices(run)
+            chapter.draw(), paths, is_synthetic=run.typed_summary.synthetic, notices=run.typed_summary.notices
         )
 
 
 if __name__ == "__main__":
     gc.disable()
     finished = open_run(sys.argv[1])
-    _draw_unclaimed(finished, sections(finished, assignment_record(finished)), Path(sys.argv[2]))
+    _draw_unclaimed(finished, chapters(finished, assignment_record(finished)), Path(sys.argv[2]))
     os._exit(0)  # the files are closed, and the parent need not wait for a teardown

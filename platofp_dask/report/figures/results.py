@@ -44,10 +44,8 @@ def _legend_with_paper(axes: Any, **options: Any) -> None:
 
 def n_fp(run: Run) -> Figure:
     figure, axes = style.new_figure()
-    x, published = (
-        _case_bars(axes, run, run.table("n_fp"), "fraction"),
-        paper()["figure_3_targets_with_0_to_6_fp"],
-    )
+    x = _case_bars(axes, run, run.table("n_fp"), "fraction")
+    published = paper()["figure_3_targets_with_0_to_6_fp"]
     axes.plot(x[: len(published)], published, **paper_style(style.BLACK), label="Paper, 24 cameras")
     axes.set(
         xlabel="False positives in the window",
@@ -59,7 +57,8 @@ def n_fp(run: Run) -> Figure:
 
 
 def mask_shapes(run: Run) -> Figure:
-    table, published = run.table("mask_shapes"), paper()["figure_4_cumulative_shapes_count"]
+    table = run.table("mask_shapes")
+    published = paper()["figure_4_cumulative_shapes_count"]
     figure, panels = style.new_figure(1, 2, size_in=(8.6, 3.8), sharey=True)
     for axes, targets, title in zip(
         panels, ("field", "sample"), ("All targets", "Up to 1,000 a bin, as in the paper"), strict=True
@@ -106,7 +105,8 @@ def efficiency_by_magnitude(run: Run) -> Figure:
 
 
 def _shade_magnitudes(axes: Any, run: Run) -> list[Any]:
-    edges, earth_limit = run.settings.targets.bin_edges_p_mag, run.summary["earth_limit_p_mag"]
+    edges = run.settings.targets.bin_edges_p_mag
+    earth_limit = run.typed_summary.earth_limit_p_mag
     spans = [(paper()["onboard_from_p_mag"], edges[-1], style.PURPLE, "On-board photometry")]
     if earth_limit:
         spans.append((edges[0], earth_limit, style.SKY, "An Earth is detected (24 cameras)"))
@@ -118,7 +118,8 @@ def _shade_magnitudes(axes: Any, run: Run) -> list[Any]:
 
 def _efficiency_curves(axes: Any, run: Run, kind: str, cameras: str) -> list[Any]:
     """Each metric of a kind but the upper limits. The first in a mask takes that mask's look."""
-    published, lines = paper()[f"figure_5_efficiency_{cameras}_cameras"], []
+    published = paper()[f"figure_5_efficiency_{cameras}_cameras"]
+    lines = []
     table = run.table("efficiency_by_bin")
     mask_looks = {mask: (colour, marker) for mask, (_, colour, marker) in MASKS.items()}
     spare_looks = itertools.cycle([(style.GREEN, "D"), (style.ORANGE, "v"), (style.PURPLE, "P")])
@@ -178,7 +179,8 @@ def overlap(run: Run) -> Figure:
 
 
 def rule_and_scenario(run: Run) -> Figure:
-    rule, scenario = run.table("paper_rule"), run.table("budget_scenario")
+    rule = run.table("paper_rule")
+    scenario = run.table("budget_scenario")
     figure, (left, right) = style.new_figure(1, 2, size_in=(8.6, 3.6), width_ratios=(1.3, 1))
     x = _case_bars(left, run, rule, "fraction")
     names = [
@@ -222,7 +224,8 @@ def centroid_noise(run: Run) -> Figure:
 
 
 def mask_sizes(run: Run) -> Figure:
-    table, published = run.table("mask_sizes"), paper()["figure_b2_mean_mask_size_px"]
+    table = run.table("mask_sizes")
+    published = paper()["figure_b2_mean_mask_size_px"]
     figure, axes = style.new_figure()
     for kind, (name, colour, marker) in MASKS.items():
         axes.plot(table["p_mag"], table[f"{kind}_px"], marker=marker, color=colour, label=name)
@@ -234,7 +237,8 @@ def mask_sizes(run: Run) -> Figure:
 
 
 def planets(run: Run) -> Figure:
-    table, eta_min = run.table("planets"), run.settings.thresholds.eta_fp
+    table = run.table("planets")
+    eta_min = run.settings.thresholds.eta_fp
     figure, axes = style.new_figure()
     names = {
         "jupiter": "Jupiter, 6 cameras",

@@ -6,7 +6,7 @@ import pandas as pd
 
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import differences
-from platofp_dask.report.pages.parts import TextTable
+from platofp_dask.report.text.blocks import TableBlock
 from platofp_dask.report.text.labels import (
     LIMIT_NAMES,
     camera_cases,
@@ -40,29 +40,29 @@ def _published_at(p_mag: float, values: list[float] | None) -> float | None:
     return dict(zip(paper()["p_mag_bins"], values or [], strict=False)).get(p_mag)
 
 
-def efficiency(run: Run) -> TextTable:
-    values, errors, others = run.summary["efficiency"], run.summary["efficiency_error"], _other_cases(run)
+def efficiency(run: Run) -> TableBlock:
+    values = run.typed_summary.efficiency
+    errors = run.typed_summary.efficiency_error
+    others = _other_cases(run)
     rows = []
     for metric, name in metric_names(run).items():
-        ours, (theirs, their_error) = (
-            values["24"][metric],
-            paper()["table_2_efficiency"].get(metric, (None, None)),
-        )
+        ours = values["24"][metric]
+        theirs, their_error = paper()["table_2_efficiency"].get(metric, (None, None))
         rows.append(
             [
                 f"{name} ({metric.upper()})",
                 with_error(ours, errors["24"][metric]),
                 "-" if theirs is None else f"{theirs} ± {their_error}",
                 _versus(None if ours is None else 100 * ours, theirs)[2],
-                percent(run.summary["share_of_all_fp"]["24"][metric]),
+                percent(run.typed_summary.share_of_all_fp["24"][metric]),
                 *(with_error(values[cameras][metric], errors[cameras][metric]) for cameras in others),
             ]
         )
     header = ["Metric", *_VERSUS, "Share of all FPs", *others.values()]
-    return TextTable("Efficiency in %, for 24 cameras unless named (the paper's Table 2)", header, rows)
+    return TableBlock("Efficiency in %, for 24 cameras unless named (the paper's Table 2)", header, rows)
 
 
-def efficiency_by_bin(run: Run) -> TextTable:
+def efficiency_by_bin(run: Run) -> TableBlock:
     rows = []
     for row in run.table("efficiency_by_bin").to_dict("records"):
         published = paper().get(f"figure_5_efficiency_{row['cameras']}_cameras", {}).get(row["metric"])
@@ -77,14 +77,19 @@ def efficiency_by_bin(run: Run) -> TextTable:
                 number(row["n_fp"]),
             ]
         )
-    return TextTable(
-        "Efficiency in %, bin by bin", ["Cameras", "Metric", "P", *_VERSUS, "Our error", "FPs"], rows, 2, True
+    return TableBlock(
+        "Efficiency in %, bin by bin",
+        ["Cameras", "Metric", "P", *_VERSUS, "Our error", "FPs"],
+        rows,
+        n_labels=2,
+        is_folded=True,
     )
 
 
-def n_fp(run: Run) -> TextTable:
-    published, others = dict(enumerate(paper()["figure_3_targets_with_0_to_6_fp"])), _other_cases(run)
-    shares = run.summary["n_fp_fraction_by_cameras"]
+def n_fp(run: Run) -> TableBlock:
+    published = dict(enumerate(paper()["figure_3_targets_with_0_to_6_fp"]))
+    others = _other_cases(run)
+    shares = run.typed_summary.n_fp_fraction_by_cameras
     rows = [
         [
             str(count),
@@ -93,27 +98,31 @@ def n_fp(run: Run) -> TextTable:
         ]
         for count, share in enumerate(_of(run, "n_fp")["fraction"])
     ]
-    return TextTable(
+    return TableBlock(
         "On-board targets in %, for 24 cameras unless named",
         ["FPs", *_VERSUS, *others.values()],
         rows,
     )
 
 
-def overlap(run: Run) -> TextTable:
-    others, rows = _other_cases(run), []
+def overlap(run: Run) -> TableBlock:
+    others = _other_cases(run)
+    rows = []
     for row in _of(run, "overlap").to_dict("records"):
-        first, second = row["caught_by"], row["missed_by"]
+        first = row["caught_by"]
+        second = row["missed_by"]
         versus = _versus(100 * row["share"], paper()["tables_3_4_first_but_not_second"][f"{first} {second}"])
-        rest = [percent(run.summary["overlap"][cameras][first][second]) for cameras in others]
+        rest = [percent(run.typed_summary.overlap[cameras][first][second]) for cameras in others]
         rows.append(
             [first.upper(), second.upper(), with_error(row["share"], row["error"]), *versus[1:], *rest]
         )
     header = ["Caught by", "Missed by", *_VERSUS, *others.values()]
-    return TextTable("FPs in %, for 24 cameras unless named (the paper's Tables 3 and 4)", header, rows, 2)
+    return TableBlock(
+        "FPs in %, for 24 cameras unless named (the paper's Tables 3 and 4)", header, rows, n_labels=2
+    )
 
 
-def rule(run: Run) -> TextTable:
+def rule(run: Run) -> TableBlock:
     rows = [
         [
             row["n_fp"],
@@ -124,15 +133,15 @@ def rule(run: Run) -> TextTable:
         ]
         for row in _of(run, "paper_rule").to_dict("records")
     ]
-    return TextTable(
+    return TableBlock(
         "The rule of the paper's Table 5, for 24 cameras",
         ["FPs", "Metric", "Targets", "%", "FPs caught"],
         rows,
-        2,
+        n_labels=2,
     )
 
 
-def scenario(run: Run) -> TextTable:
+def scenario(run: Run) -> TableBlock:
     rows = [
         [
             row["n_fp"],
@@ -143,30 +152,30 @@ def scenario(run: Run) -> TextTable:
         for name, theirs in paper()["table_6_scenario"][row["n_fp"]].items()
         if theirs or row[name]
     ]
-    return TextTable(
+    return TableBlock(
         "One camera's targets in the scenario of the paper's Table 6, for 24 cameras",
         ["FPs", "Metric", *_VERSUS],
         rows,
-        2,
+        n_labels=2,
     )
 
 
-def limits(run: Run) -> TextTable:
-    table = _of(run, "budget_check", run.summary["own_cameras"])
+def limits(run: Run) -> TableBlock:
+    table = _of(run, "budget_check", run.typed_summary.own_cameras)
     rows = []
     for limit, plans in table.groupby("limit", sort=False):
         used = [
             number(row["used"]) + ("" if row["fits"] else " (too many)") for row in plans.to_dict("records")
         ]
         rows.append([LIMIT_NAMES[limit], number(plans["allowed"].iloc[0]), *used])
-    return TextTable(
-        f"The on-board limits of the paper's Sect. 8.2, {with_cameras(run, run.summary['own_cameras'])}",
+    return TableBlock(
+        f"The on-board limits of the paper's Sect. 8.2, {with_cameras(run, run.typed_summary.own_cameras)}",
         ["Per camera", "Limit", "The scenario uses", "The rule asks for"],
         rows,
     )
 
 
-def mask_shapes(run: Run) -> TextTable:
+def mask_shapes(run: Run) -> TableBlock:
     last = run.table("mask_shapes").groupby("targets").last()
     rows = [
         [
@@ -181,13 +190,14 @@ def mask_shapes(run: Run) -> TextTable:
             "all": "All together",
         }.items()
     ]
-    return TextTable(
+    return TableBlock(
         "Distinct mask shapes", ["Mask", "All targets", "Our sample", "Paper's sample", "Difference"], rows
     )
 
 
-def mask_sizes(run: Run) -> TextTable:
-    published, rows = paper()["figure_b2_mean_mask_size_px"], []
+def mask_sizes(run: Run) -> TableBlock:
+    published = paper()["figure_b2_mean_mask_size_px"]
+    rows = []
     for row in run.table("mask_sizes").to_dict("records"):
         pairs = [
             _versus(row[f"{kind}_px"], _published_at(row["p_mag"], published[kind]), ".2f")
@@ -195,50 +205,51 @@ def mask_sizes(run: Run) -> TextTable:
         ]
         rows.append([f"{row['p_mag']:g}", *pairs[0], *pairs[1], number(row["sec_px"], ".2f")])
     header = ["P", "Nominal", *_VERSUS[1:], "Extended", *_VERSUS[1:], "Secondary"]
-    return TextTable("Mean mask size in pixels", header, rows)
+    return TableBlock("Mean mask size in pixels", header, rows)
 
 
-def centroid_noise(run: Run) -> TextTable:
+def centroid_noise(run: Run) -> TableBlock:
     rows = [
         [f"{row['p_mag']:g}", *(number(row[name], ".1f", scale=1e6) for name in ("nom_px", "ext_px"))]
         for row in run.table("centroid_noise").to_dict("records")
     ]
-    return TextTable(
-        "Centroid noise in 1 h, in millionths of a pixel", ["P", "Nominal", "Extended"], rows, 1, True
+    return TableBlock(
+        "Centroid noise in 1 h, in millionths of a pixel", ["P", "Nominal", "Extended"], rows, is_folded=True
     )
 
 
-def earth_limit(run: Run) -> TextTable:
+def earth_limit(run: Run) -> TableBlock:
     row = [
         "Faintest P at which an Earth is detected",
-        *_versus(run.summary["earth_limit_p_mag"], paper()["earth_limit_p_mag"], ".2f"),
+        *_versus(run.typed_summary.earth_limit_p_mag, paper()["earth_limit_p_mag"], ".2f"),
     ]
-    return TextTable("The limit for 24 cameras", ["", *_VERSUS], [row])
+    return TableBlock("The limit for 24 cameras", ["", *_VERSUS], [row])
 
 
-def planets(run: Run) -> TextTable:
+def planets(run: Run) -> TableBlock:
     columns = ("nsr_24_ppm", "eta_earth", "eta_super_earth", "eta_jupiter")
     rows = [
         [f"{row['p_mag']:g}", *(number(row[name], ",.1f") for name in columns)]
         for row in run.table("planets").to_dict("records")
     ]
-    return TextTable(
+    return TableBlock(
         "Significance by magnitude",
         ["P", "NSR, 24 cameras (ppm)", "Earth", "Super-Earth", "Jupiter"],
         rows,
-        1,
-        True,
+        is_folded=True,
     )
 
 
-def aggregate_nsr(run: Run) -> TextTable:
+def aggregate_nsr(run: Run) -> TableBlock:
     ours = run.table("example_pixels").sort_values("nsr_rank")["aggregate_nsr_ppm"]
     pairs = zip(ours, paper()["figure_b1_aggregate_nsr_ppm_at_p_11.12"], strict=True)
     rows = [[str(n_pixels), *_versus(*pair)] for n_pixels, pair in enumerate(pairs, 1)]
-    return TextTable("Aggregate NSR in ppm, for two different targets", ["Pixels", *_VERSUS], rows, 1, True)
+    return TableBlock(
+        "Aggregate NSR in ppm, for two different targets", ["Pixels", *_VERSUS], rows, is_folded=True
+    )
 
 
-def camera_loss(run: Run) -> TextTable:
+def camera_loss(run: Run) -> TableBlock:
     table = run.table("camera_loss").set_index("metric")
     rows = [
         [
@@ -249,43 +260,36 @@ def camera_loss(run: Run) -> TextTable:
         ]
         for metric, name in metric_names(run).items()
     ]
-    return TextTable("Losses in %", ["Metric", "alpha", "beta", "(1 - alpha) / (1 - beta)"], rows)
+    return TableBlock("Losses in %", ["Metric", "alpha", "beta", "(1 - alpha) / (1 - beta)"], rows)
 
 
-def psf_energy(run: Run) -> TextTable:
+def psf_energy(run: Run) -> TableBlock:
     table = run.table("psf_energy").pivot(
         index=["field_angle_deg", "psf"], columns="square_px", values="energy"
     )
     rows = [[f"{angle_deg:g}", *map(percent, energies)] for (angle_deg, _), *energies in table.itertuples()]
     header = ["Off axis (deg)", *(f"{side_px:g} px" for side_px in table.columns)]
-    return TextTable("Light within a square about the star, after diffusion, in %", header, rows)
+    return TableBlock("Light within a square about the star, after diffusion, in %", header, rows)
 
 
-def cameras(run: Run) -> TextTable:
+def cameras(run: Run) -> TableBlock:
     rows = [
         [str(n_cameras), number(n_targets)]
         for n_cameras, n_targets in run.table("cameras").itertuples(index=False)
     ]
-    return TextTable("Targets by the number of cameras that see them", ["Cameras", "Targets"], rows)
+    return TableBlock("Targets by the number of cameras that see them", ["Cameras", "Targets"], rows)
 
 
-def provenance(run: Run) -> TextTable:
-    record, settings = run.record, run.settings
-    rows = [["Stars", record["store"]["origin"]]]
-    rows += [
-        [f"Star file ({entry['format']}, {entry['rows']:,} rows)", entry["file"]]
-        for entry in record["store"]["inputs"][:20]
-    ]
-    rows += [["PSFs", "a library" if settings.psf.file else "the built-in model"]]
-    rows += [
-        [f"Setting {key}", str(value)]
-        for key, (_, value) in differences(Settings(), settings).items()
-        if not key.startswith("cluster.")
-    ]
-    rows += [
-        [
-            "Made",
-            f"{record['finished_utc']} by platofp-dask {record['platofp_version']} (code {record['code']})",
-        ]
-    ]
-    return TextTable("Inputs, and settings that differ from the defaults", ["", ""], rows, 2)
+def provenance(run: Run) -> TableBlock:
+    record = run.typed_record
+    rows: list[list[str]] = [["Stars", record.store.origin]]
+    for entry in record.store.inputs[:20]:
+        rows.append([f"Star file ({entry.format}, {entry.rows:,} rows)", entry.file])
+    rows.append(["PSFs", "a library" if run.settings.psf.file else "the built-in model"])
+    for key, (_, value) in differences(Settings(), run.settings).items():
+        if not key.startswith("cluster."):
+            rows.append([f"Setting {key}", str(value)])
+    rows.append(
+        ["Made", f"{record.finished_utc} by platofp-dask {record.platofp_version} (code {record.code})"]
+    )
+    return TableBlock("Inputs, and settings that differ from the defaults", ["", ""], rows, n_labels=2)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from platofp_dask.report.pages.templates import TEMPLATES, render
 from platofp_dask.report.text.labels import number
-from platofp_dask.report.text.vetting import UNRESOLVED_NOTICE, score_rows
+from platofp_dask.report.text.vetting import UNRESOLVED_NOTICE, score_blocks
 from platofp_dask.support.files import write_text
 from platofp_dask.vetting.job import Findings
 from platofp_dask.vetting.probabilities import Evidence
@@ -60,7 +60,7 @@ def write_pages(findings: Findings, folder: Path) -> None:
     page = render(
         "index.html",
         rows=table.where(table.notna(), None).to_numpy().tolist(),
-        score=score_rows(findings.record),
+        score=score_blocks(findings.record, is_folded=True),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         **shared,
@@ -139,10 +139,8 @@ def _strip(evidence: Evidence, place: int, readout: int, stars: dict[int, dict[s
         if source_id in stars
     ]
     # The axis holds the measurement, the target and the likeliest rival. Other stars may lie beyond it.
-    low, high = (
-        min(bar["value"] - 2 * bar["error"] for bar in bars[:3]),
-        max(bar["value"] + 2 * bar["error"] for bar in bars[:3]),
-    )
+    low = min(bar["value"] - 2 * bar["error"] for bar in bars[:3])
+    high = max(bar["value"] + 2 * bar["error"] for bar in bars[:3])
     digits = int(np.clip(1 - np.floor(np.log10(bars[0]["error"])), 0, 6))
     for bar in bars:
         bar["low"], bar["at"], bar["high"] = np.clip(

@@ -1,14 +1,20 @@
 """What the terminal and the page say of an assignment. What an older record lacks is left out."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
-from platofp_dask.report.pages.parts import TextTable
-from platofp_dask.report.text.console import print_table, say
+from platofp_dask.report.text.blocks import Block, Notice, TableBlock, show
 from platofp_dask.report.text.labels import LIMIT_NAMES, number, percent
-from platofp_dask.survey.assigned import CAMERAS_FOLDER, LIBRARY_FILE, WINDOWS_CSV, WINDOWS_FILE
+from platofp_dask.survey.assigned import (
+    CAMERAS_FOLDER,
+    LIBRARY_FILE,
+    WINDOWS_CSV,
+    WINDOWS_FILE,
+    AssignmentRecord,
+    Strategy,
+)
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
-Record = dict[str, Any]
 STRATEGY_NAMES = {
     "rule": "The paper's rule on one draw, as it asks",
     "rule_cut": "The same, cut to the budgets",
@@ -30,7 +36,7 @@ _LIMITS = {
 }
 
 
-def strategies_table(record: Record, header: list[str] | None = None) -> TextTable:
+def strategies_table(record: AssignmentRecord) -> TableBlock:
     """For each way of assigning: its catch, its cost in planets, and its use of the budgets."""
     rows = [
         [
@@ -44,15 +50,14 @@ def strategies_table(record: Record, header: list[str] | None = None) -> TextTab
         for name, plan in record["strategies"].items()
     ]
     budgets = (number(record["settings"]["budget"][limit]) for limit in _SHARED_LIMITS)
-    in_full = ["Assignment", "FPs caught (%)", "Jupiters rejected (%)", "Caught with differential noise"]
-    return TextTable(
-        "FPs caught and planets rejected in expectation, and the use of one camera's budgets",
-        header or [*in_full, *(LIMIT_NAMES[limit] for limit in _SHARED_LIMITS), "Fits"],
-        [*rows, ["Budget", "", "", "", *budgets, ""]],
-    )
+    header = ["Assignment", "FPs\ncaught (%)", "Jupiters\nrejected (%)", "Caught with\ndiff. noise"]
+    header += [LIMIT_NAMES[limit].replace(" ", "\n") for limit in _SHARED_LIMITS]
+    rows.append(["Budget", "", "", "", *budgets, ""])
+    caption = "FPs caught and planets rejected in expectation, and the use of one camera's budgets"
+    return TableBlock(caption, [*header, "Fits"], rows)
 
 
-def remainder_tables(record: Record) -> list[TextTable]:
+def remainder_tables(record: AssignmentRecord) -> list[TableBlock]:
     """What a calibrated plan leaves, and what more slots or whole windows would do."""
     if "escapes" not in record:
         return []
@@ -61,15 +66,15 @@ def remainder_tables(record: Record) -> list[TextTable]:
     limits.insert(1, ["This plan", percent(record["share_caught"])])
     worth = [[LIMIT_NAMES[name], number(fps, ".4f")] for name, fps in record["slot_worth_fp"].items()]
     return [
-        TextTable("The FPs that escape", ["Cause", "% of all FPs"], escapes),
-        TextTable(
+        TableBlock("The FPs that escape", ["Cause", "% of all FPs"], escapes),
+        TableBlock(
             "From the least that can be measured to the physical limit", ["", "FPs caught (%)"], limits
         ),
-        TextTable("What one more slot in every camera would buy", ["Budget", "FPs caught"], worth),
+        TableBlock("What one more slot in every camera would buy", ["Budget", "FPs caught"], worth),
     ]
 
 
-def planets_line(record: Record) -> str:
+def planets_line(record: AssignmentRecord) -> str:
     rejected = record.get("share_planets_rejected")
     if record["chosen"] == "calibrated":
         return (
@@ -83,7 +88,7 @@ def planets_line(record: Record) -> str:
     )
 
 
-def bound_line(record: Record) -> str:
+def bound_line(record: AssignmentRecord) -> str:
     weighted = record["strategies"]["calibrated"]["share_caught_by_priority"]
     by_priority = (
         "" if weighted == record["share_caught"] else f"By priority it catches {percent(weighted)} %. "
@@ -94,8 +99,9 @@ def bound_line(record: Record) -> str:
     )
 
 
-def realistic_line(record: Record) -> str:
-    realistic, by_star = record["realistic"], record["strategies"][record["chosen"]]["share_caught_by_star"]
+def realistic_line(record: AssignmentRecord) -> str:
+    realistic = record["realistic"]
+    by_star = record["strategies"][record["chosen"]]["share_caught_by_star"]
     line = (
         f"If {percent(record['settings']['assign']['binary_share'], 'g')} % of stars eclipse, expect "
         f"{realistic['fp']:,.1f} FPs, of which {realistic['caught']:,.1f} are caught."
@@ -107,40 +113,35 @@ def realistic_line(record: Record) -> str:
     return f"The table counts each window. Counting each star once, {percent(by_star)} % are caught. {line}"
 
 
-def show_assignment(record: Record, run: Run) -> None:
-    for notice in [SYNTHETIC_NOTICE] * run.summary["synthetic"] + record["notices"]:
-        say(notice)
-    say(
-        f"{record['n_targets']:,} of the run's {run.summary['n_targets']:,} targets are on board, with "
+def show_assignment(content: Mapping[str, Any], run: Run) -> None:
+    """`content` is what `assign` returns."""
+    record = cast(AssignmentRecord, content)
+    blocks: list[Block] = [Notice(SYNTHETIC_NOTICE)] if run.typed_summary.synthetic else []
+    blocks += map(Notice, record["notices"])
+    blocks.append(
+        f"{record['n_targets']:,} of the run's {run.typed_summary.n_targets:,} targets are on board, with "
         f"{record['expected_fp']:,.1f} FPs expected if every neighbour eclipses"
     )
-    if not record["n_targets"]:
-        say("With no target there is nothing to catch. Check the run's pointing, and targets.list.")
-    elif record["share_caught"] is None:
-        say("No false positives are expected, so there is nothing to catch.")
-    else:
-        header = [
-            "",
-            "Caught\n(%)",
-            "Jupiters\nrejected (%)",
-            "Caught with\ndiff. noise",
-            "Fluxes",
-            "Nominal\ncentroids",
-        ]
-        header += ["Extended\ncentroids", "Shapes", "Fits"]
-        for table in [strategies_table(record, header), *remainder_tables(record)]:
-            print_table(table.caption, table.header, table.rows)
-        say("\nThe differential noise allows for the pixels that two masks share, which the paper does not.")
-        say(realistic_line(record))
-        if "bound" in record:
-            say(bound_line(record))
-        say(planets_line(record))
-    say(f"Assignment: {run.path / WINDOWS_FILE}, with {WINDOWS_CSV} and {LIBRARY_FILE}")
+    files = [f"Assignment: {run.path / WINDOWS_FILE}, with {WINDOWS_CSV} and {LIBRARY_FILE}"]
     if (run.path / CAMERAS_FOLDER).is_dir():
-        say(f"A table for each camera: {run.path / CAMERAS_FOLDER}")
+        files.append(f"A table for each camera: {run.path / CAMERAS_FOLDER}")
+    show([*blocks, *_outcome(record), "\n".join(files)])
 
 
-def with_assignment_findings(lines: list[str], record: Record | None) -> list[str]:
+def _outcome(record: AssignmentRecord) -> list[Block]:
+    if not record["n_targets"]:
+        return ["With no target there is nothing to catch. Check the run's pointing, and targets.list."]
+    if record["share_caught"] is None:
+        return ["No false positives are expected, so there is nothing to catch."]
+    lines = ["The differential noise allows for the pixels that two masks share, which the paper does not."]
+    lines.append(realistic_line(record))
+    if "bound" in record:
+        lines.append(bound_line(record))
+    lines.append(planets_line(record))
+    return [strategies_table(record), *remainder_tables(record), "\n".join(lines)]
+
+
+def with_assignment_headlines(lines: list[str], record: AssignmentRecord | None) -> list[str]:
     if record is None:
         return [
             *lines,
@@ -157,18 +158,20 @@ def with_assignment_findings(lines: list[str], record: Record | None) -> list[st
         ]
     is_unlike = record["chosen"] == "calibrated" and record["n_rows"] > record["n_targets"]
     caveat = " The rule's share counts each window alone, and the plan's each star." if is_unlike else ""
-    ours, rule = (
-        f"catches {percent(plan['share_caught'])} % of false positives in expectation and rejects "
-        f"{percent(plan['share_planets_rejected'])} % of real Jupiters"
-        for plan in (plans[record["chosen"]], plans["rule_fair"])
-    )
-    name = (
-        "the calibrated plan"
-        if record["chosen"] == "calibrated"
-        else "the best assignment for the paper's tests"
-    )
+    ours = _catch_and_cost(plans[record["chosen"]])
+    rule = _catch_and_cost(plans["rule_fair"])
+    name = "the best assignment for the paper's tests"
+    if record["chosen"] == "calibrated":
+        name = "the calibrated plan"
     return [
         f"Within the on-board budgets, and with each target's own cameras, {name} {ours}. "
         f"At its best, the paper's rule {rule}.{caveat}",
         *lines,
     ]
+
+
+def _catch_and_cost(plan: Strategy) -> str:
+    return (
+        f"catches {percent(plan['share_caught'])} % of false positives in expectation and rejects "
+        f"{percent(plan['share_planets_rejected'])} % of real Jupiters"
+    )

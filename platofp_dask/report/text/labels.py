@@ -57,20 +57,26 @@ def percent(value: Any, form: str = ".1f") -> str:
     return number(value, form, scale=100)
 
 
+def total(shares: list[float | None]) -> float | None:
+    """Their sum, unless there was nothing to count."""
+    known = [share for share in shares if share is not None]
+    return sum(known) if known else None
+
+
 def with_error(value: Any, error: Any) -> str:
     return "-" if percent(value) == "-" else f"{percent(value)} ± {percent(error)}"
 
 
 def metric_names(run: Run) -> dict[str, str]:
     """The titles of a run's metrics. A run from before a metric was added lacks it."""
-    return {name: title for name, title in METRIC_NAMES.items() if name in run.summary["efficiency"]["24"]}
+    return {name: title for name, title in METRIC_NAMES.items() if name in run.typed_summary.efficiency["24"]}
 
 
 def camera_cases(run: Run) -> dict[str, str]:
     """A label for each number of cameras that a run has results for, its own first."""
     field = run.settings.field
     own_label = f"{field.n_cameras} cameras" if field.view == "camera" else _TRUE_COUNTS
-    cases = [run.summary["own_cameras"], *run.summary["efficiency"]]
+    cases = [run.typed_summary.own_cameras, *run.typed_summary.efficiency]
     return {cameras: own_label if cameras == "true" else f"{cameras} cameras" for cameras in cases}
 
 
@@ -81,8 +87,8 @@ def with_cameras(run: Run, cameras: str) -> str:
 
 
 def rank_1_lines(run: Run) -> list[str]:
-    own = run.summary["own_cameras"]
-    of_all = run.summary["share_of_all_fp"][own]
+    own = run.typed_summary.own_cameras
+    of_all = run.typed_summary.share_of_all_fp[own]
     shares = listing([f"{percent(of_all.get(name))} %" for name in RANK_1_METRICS])
     return [RANK_1_NOTICE, f"Of all FPs they catch {shares} {with_cameras(run, own)}."]
 
@@ -91,7 +97,8 @@ def sky_line(settings: Settings, pointing_from: str = "") -> str:
     field = settings.field
     ra_deg, dec_deg, roll_deg = field.pointing_deg
     name = f"{field.pointing}, " if isinstance(field.pointing, str) else ""
-    origin, date = f" ({pointing_from})" if pointing_from else "", f", {field.date}" if field.date else ""
+    origin = f" ({pointing_from})" if pointing_from else ""
+    date = f", {field.date}" if field.date else ""
     return (
         f"Pointing: {name}RA {ra_deg:.5f}, Dec {dec_deg:.5f}, roll {roll_deg:g} deg{origin}; "
         f"{field.view} view, quarter {field.quarter}{date}"
@@ -99,21 +106,16 @@ def sky_line(settings: Settings, pointing_from: str = "") -> str:
 
 
 def pointing_line(run: Run) -> str:
-    return sky_line(run.settings, run.record["pointing_from"])
-
-
-def instrument_notices(run: Run) -> list[str]:
-    """What is made up about a run's instrument. Every output says it."""
-    return run.summary.get("notices", [])
+    return sky_line(run.settings, run.typed_record.pointing_from)
 
 
 def saturation_lines(run: Run) -> list[str]:
-    summary = run.summary
-    if "n_saturated_windows" not in summary:
+    summary = run.typed_summary
+    if summary.n_saturated_windows is None:
         return []
     return [
-        f"Of {counted(summary['n_windows'], 'window')}, {summary['n_saturated_windows']:,} saturate and "
-        f"{summary['n_bleed_trail_windows']:,} lie in a bleed trail. Their results leave both effects out."
+        f"Of {counted(summary.n_windows, 'window')}, {summary.n_saturated_windows:,} saturate and "
+        f"{summary.n_bleed_trail_windows:,} lie in a bleed trail. Their results leave both effects out."
     ]
 
 
@@ -124,18 +126,18 @@ def counted(count: int, noun: str) -> str:
 def empty_notice(run: Run) -> str | None:
     """Why a run has no efficiencies, if it has none."""
     targets = run.settings.targets
-    if not run.summary["n_targets"]:
+    if not run.typed_summary.n_targets:
         low, high = targets.range_p_mag
         return (
             f"No targets: no star with {low:g} <= P <= {high:g} is selected inside the field. The result is "
             "empty."
         )
-    if not run.summary["n_false_positives"]:
+    if not run.typed_summary.n_false_positives:
         return (
             "No false positives: no contaminant's eclipse reaches the threshold, so there are no "
             "efficiencies."
         )
-    if run.summary["efficiency"][run.summary["own_cameras"]]["efx"] is None:
+    if run.typed_summary.efficiency[run.typed_summary.own_cameras]["efx"] is None:
         edges = targets.bin_edges_p_mag
         return (
             f"No false positives among targets with {edges[0]:g} <= P <= {edges[-1]:g}, so there are no "

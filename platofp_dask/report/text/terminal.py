@@ -1,157 +1,120 @@
-"""What the commands print."""
+"""What `run` prints."""
 
 import shlex
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from platofp_dask.config import AssignSettings
 from platofp_dask.report.text import labels
-from platofp_dask.report.text.console import print_table, say
-from platofp_dask.report.text.intake import show_intake
+from platofp_dask.report.text.blocks import Block, TableBlock, show
+from platofp_dask.report.text.intake import intake_lines
 from platofp_dask.report.text.labels import camera_cases, number, percent, with_error
 from platofp_dask.summary.bins import is_onboard
 from platofp_dask.support.hashing import Purpose, lottery_number
-from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run, read_rows
-from platofp_dask.window.grids import mask_grid
+from platofp_dask.survey.results import Run, read_rows
 
-if TYPE_CHECKING:
-    from platofp_dask.survey.comparison import Comparison
+_PLAN_NAMES = {
+    "scenario": "The scenario",
+    "rule": "The paper's rule, applied target by target and scaled alike,",
+}
 
 
 def show_run(run: Run) -> None:
-    summary = run.summary
-    show_intake(run.record["store"])
-    say("\n".join([labels.pointing_line(run), *labels.instrument_notices(run)]))
-    say(
-        f"{summary['n_stars']:,} stars, {summary['n_targets']:,} targets, {summary['n_neighbour_pairs']:,} "
-        f"neighbours, {summary['n_false_positives']:,.0f} false positives (FPs) "
-        f"{labels.with_cameras(run, summary['own_cameras'])} if every neighbour eclipses"
-    )
-    for line in labels.saturation_lines(run):
-        say(line)
+    blocks: list[Block] = [_opening(run)]
     if notice := labels.empty_notice(run):
-        say(notice)
+        blocks.append(notice)
     else:
-        _show_results(run)
-        _show_budget(run)
-    say(f"\nResults: {run.path}")
+        blocks += [_n_fp(run), _efficiencies(run), "\n".join(labels.rank_1_lines(run)), _overlaps(run)]
+        blocks += _budget(run)
+    show([*blocks, _where_next(run)])
+
+
+def _opening(run: Run) -> str:
+    summary = run.typed_summary
+    counts = (
+        f"{summary.n_stars:,} stars, {summary.n_targets:,} targets, {summary.n_neighbour_pairs:,} "
+        f"neighbours, {summary.n_false_positives:,.0f} false positives (FPs) "
+        f"{labels.with_cameras(run, summary.own_cameras)} if every neighbour eclipses"
+    )
+    lines = intake_lines(run.typed_record.store)
+    lines += [labels.pointing_line(run), *summary.notices, counts, *labels.saturation_lines(run)]
+    return "\n".join(lines)
+
+
+def _where_next(run: Run) -> str:
+    lines = [f"Results: {run.path}"]
     if (run.path / "report.html").exists():
-        say(f"Report: {run.path / 'report.html'}")
+        lines.append(f"Report: {run.path / 'report.html'}")
     if target := suggested_target(run):
-        say(f"One star in detail: platofp inspect {shlex.quote(str(run.path))} {target}")
+        lines.append(f"One star in detail: platofp inspect {shlex.quote(str(run.path))} {target}")
+    return "\n".join(lines)
 
 
 def suggested_target(run: Run) -> str | None:
     """A target that `assign` also serves, if it serves any."""
-    settings, example = run.settings, run.summary["example_target"]
+    settings = run.settings
+    example = run.typed_summary.example_target
     if settings.targets.list or not example:  # all of a list is served
         return example
-    if "suggested_target" in run.summary and settings.assign.seed == AssignSettings().seed:
-        return run.summary["suggested_target"] or example
+    if run.typed_summary.suggested_target and settings.assign.seed == AssignSettings().seed:
+        return run.typed_summary.suggested_target
     targets = run.targets(columns=["source_id", "p_mag"])
     ids = targets["source_id"].to_numpy()[is_onboard(targets["p_mag"].to_numpy(), settings.targets)]
     lottery = lottery_number(ids, settings.assign.seed, Purpose.ASSIGNMENT)
     return str(ids[lottery.argmin()]) if len(ids) else example
 
 
-def _show_results(run: Run) -> None:
-    summary = run.summary
-    cases, histograms = camera_cases(run), []
-    for cameras, label in cases.items():
-        shares = summary["n_fp_fraction_by_cameras"][cameras]
-        five_or_more = None if shares[0] is None else sum(shares[5:])
-        histograms.append([label, *map(percent, [*shares[:5], five_or_more])])
-    print_table("On-board targets by their number of FPs (%)", ["N_FP", *"01234", "5+"], histograms)
-    efficiencies = [
-        [
-            metric.upper(),
-            name,
-            *(
-                with_error(summary["efficiency"][case][metric], summary["efficiency_error"][case][metric])
-                for case in cases
-            ),
-            number(labels.paper()["table_2_efficiency"].get(metric, [None])[0], ".1f"),
-        ]
-        for metric, name in labels.metric_names(run).items()
-    ]
-    print_table("Efficiency (%)", ["Metric", "", *cases.values(), "Paper, 24"], efficiencies, n_labels=2)
-    say("\n".join(labels.rank_1_lines(run)))
-    overlaps = [
-        [
-            f"{first.upper()} but not {second.upper()}",
-            *(percent(summary["overlap"][case][first][second]) for case in cases),
-        ]
-        for first, seconds in summary["overlap"]["24"].items()
-        for second in seconds
-    ]
-    print_table("Overlaps (% of FPs)", ["Caught by", *cases.values()], overlaps)
-
-
-def _show_budget(run: Run) -> None:
-    own = run.summary["own_cameras"]
-    scenario = [
-        list(row.values())[1:] for row in read_rows(run.path, "budget_scenario") if row["cameras"] == own
-    ]
-    if not scenario:
-        return
-    rows = [[n_fp, *map(number, counts)] for n_fp, *counts in scenario]
-    print_table(
-        f"The paper's budget scenario {labels.with_cameras(run, own)}, scaled to one camera's targets",
-        ["N_FP", "Targets", "SFX", "EFX", "NCOB", "ECOB"],
-        rows,
-    )
-    for plan, name in (
-        ("scenario", "The scenario"),
-        ("rule", "The paper's rule, applied target by target and scaled alike,"),
-    ):
-        beyond = [
-            f"{number(row['used'])} {labels.LIMIT_NAMES[row['limit']].lower()} (limit "
-            f"{number(row['allowed'])})"
-            for row in read_rows(run.path, "budget_check")
-            if (row["cameras"], row["plan"], row["fits"]) == (own, plan, "False")
-        ]
-        say(f"{name} needs {' and '.join(beyond)}." if beyond else f"{name} fits all on-board limits.")
-
-
-def show_comparison(comparison: "Comparison", folder: Path | None) -> None:
-    runs = list(comparison.results.columns)
-    if comparison.settings.empty:
-        say("The settings and inputs are the same.")
-    else:
-        print_table(
-            "Settings and inputs that differ",
-            ["", *runs],
-            comparison.settings.itertuples(),
-            n_labels=len(runs) + 1,
-        )
+def _n_fp(run: Run) -> TableBlock:
     rows = []
-    for name, first, *others in comparison.results.itertuples():
-        scale, form = (1, ",.0f") if name.startswith("n_") else (100, ".1f")
-        shifts = [
-            f"{number(value, form, scale=scale)} ({number(value - first, '+' + form, scale=scale)})"
-            for value in others
+    for cameras, label in camera_cases(run).items():
+        shares = run.typed_summary.n_fp_fraction_by_cameras[cameras]
+        rows.append([label, *map(percent, shares[:5]), percent(labels.total(shares[5:]))])
+    return TableBlock("On-board targets by their number of FPs (%)", ["N_FP", *"01234", "5+"], rows)
+
+
+def _efficiencies(run: Run) -> TableBlock:
+    summary = run.typed_summary
+    cases = camera_cases(run)
+    rows = []
+    for metric, name in labels.metric_names(run).items():
+        ours = [
+            with_error(summary.efficiency[case][metric], summary.efficiency_error[case][metric])
+            for case in cases
         ]
-        rows.append([name, number(first, form, scale=scale), *shifts])
-    print_table(
-        f"Results, with shares and efficiencies in %, and their shift from {runs[0]}", ["", *runs], rows
-    )
-    counts = [[change, *map(number, values)] for change, *values in comparison.counts.itertuples()]
-    print_table(f"Targets that came, went or changed since {runs[0]}", ["", *runs[1:]], counts)
-    if len(examples := comparison.targets.groupby("change", sort=False).head(3)):
-        rows = [_with_grids(row) for row in examples.to_dict("records")]
-        print_table("Examples of each change", list(examples.columns), rows)
-    for notice in comparison.notices:
-        say(f"\n{notice}")
-    if comparison.is_synthetic:
-        say(f"\n{SYNTHETIC_NOTICE}")
-    say(
-        f"\nFull lists and the figure: {folder}"
-        if folder
-        else "\nFor the full lists and a figure, add -o FOLDER."
-    )
+        published, _ = labels.paper()["table_2_efficiency"].get(metric, (None, None))
+        rows.append([metric.upper(), name, *ours, number(published, ".1f")])
+    return TableBlock("Efficiency (%)", ["Metric", "", *cases.values(), "Paper, 24"], rows, n_labels=2)
 
 
-def _with_grids(change: dict[str, Any]) -> list[Any]:
-    if "mask" in change["change"]:
-        change |= {when: mask_grid(int(change[when])) + "\n" for when in ("before", "after")}
-    return list(change.values())
+def _overlaps(run: Run) -> TableBlock:
+    overlap = run.typed_summary.overlap
+    cases = camera_cases(run)
+    rows = []
+    for first, seconds in overlap["24"].items():
+        for second in seconds:
+            shares = [percent(overlap[case][first][second]) for case in cases]
+            rows.append([f"{first.upper()} but not {second.upper()}", *shares])
+    return TableBlock("Overlaps (% of FPs)", ["Caught by", *cases.values()], rows)
+
+
+def _budget(run: Run) -> list[Block]:
+    own = run.typed_summary.own_cameras
+    rows = []
+    for row in read_rows(run.path, "budget_scenario"):
+        cameras, n_fp, *counts = row.values()
+        if cameras == own:
+            rows.append([n_fp, *map(number, counts)])
+    if not rows:
+        return []
+    caption = f"The paper's budget scenario {labels.with_cameras(run, own)}, scaled to one camera's targets"
+    table = TableBlock(caption, ["N_FP", "Targets", "SFX", "EFX", "NCOB", "ECOB"], rows)
+    return [table, "\n".join(_fit_line(run, plan) for plan in _PLAN_NAMES)]
+
+
+def _fit_line(run: Run, plan: str) -> str:
+    beyond = [
+        f"{number(row['used'])} {labels.LIMIT_NAMES[row['limit']].lower()} (limit {number(row['allowed'])})"
+        for row in read_rows(run.path, "budget_check")
+        if row["cameras"] == run.typed_summary.own_cameras and row["plan"] == plan and row["fits"] == "False"
+    ]
+    if beyond:
+        return f"{_PLAN_NAMES[plan]} needs {' and '.join(beyond)}."
+    return f"{_PLAN_NAMES[plan]} fits all on-board limits."

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from platofp_dask.report.text.console import print_table, say
+from platofp_dask.report.text.blocks import Block, Notice, TableBlock, show
 from platofp_dask.report.text.labels import counted, number, percent
 from platofp_dask.vetting.results import REJECTED, SCORE_NAMES, Vetting
 
@@ -17,75 +17,77 @@ UNRESOLVED_NOTICE = (
 _SHOWN_SIGNALS = 20
 
 
-def score_rows(record: dict[str, Any]) -> list[list[str]]:
-    return [
+def score_blocks(record: dict[str, Any], *, is_folded: bool = False) -> list[Block]:
+    """The score, if the signals' true sources are known."""
+    if not record["score"]:
+        return []
+    rows = [
         [SCORE_NAMES[name], percent(found["share"], ".2f"), number(found["n"])]
-        for name, found in (record["score"] or {}).items()
+        for name, found in record["score"].items()
     ]
+    return [TableBlock("Score against the truth", ["", "%", "Out of"], rows, is_folded=is_folded)]
 
 
 def show_vetting(vetting: Vetting) -> None:
-    record, signals = vetting.record, vetting.signals
-    for notice in record["notices"]:
-        say(notice)
+    record = vetting.record
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in record["verdicts"].items())
-    say(f"{counted(len(signals), 'signal')}: {counts}")
-    if len(signals) <= _SHOWN_SIGNALS:
-        rows = [
-            [
-                row["signal"],
-                row["verdict"],
-                row["best_source_id"] or "-",
-                *(number(row[name], ".3g") for name in ("best_probability", "target_probability", "p_value")),
-            ]
-            for row in signals.to_dict("records")
-        ]
-        print_table(
-            "Verdicts",
-            ["Signal", "Verdict", "Likeliest star", "Its\nprobability", "Target's\nprobability", "p-value"],
-            rows,
-            n_labels=3,
-        )
-        is_plain = (signals["verdict"] == "on_target") | (signals["reason"] == REJECTED)
-        for row in signals[~is_plain | ~signals["is_trusted"]].to_dict("records"):
-            say(f"{row['signal']}: {row['reason']}")
+    blocks: list[Block] = [Notice(notice) for notice in record["notices"]]
+    blocks.append(f"{counted(len(vetting.signals), 'signal')}: {counts}")
+    if len(vetting.signals) <= _SHOWN_SIGNALS:
+        blocks += _verdicts(vetting.signals)
     if record["n_untrusted"]:
-        say(f"The test cannot be trusted for {counted(record['n_untrusted'], 'signal')} near saturation.")
-    if rows := score_rows(record):
-        print_table("Score against the truth", ["", "%", "Out of"], rows)
-    say(f"\n{UNRESOLVED_NOTICE}\nResults: {vetting.path}, in signals.csv, sources.csv and follow_up.csv")
+        blocks.append(
+            f"The test cannot be trusted for {counted(record['n_untrusted'], 'signal')} near saturation."
+        )
+    show([*blocks, *score_blocks(record), UNRESOLVED_NOTICE, _where_next(vetting)])
+
+
+def _verdicts(signals: "pd.DataFrame") -> list[Block]:
+    """The table, and each reason that it does not make plain."""
+    rows = []
+    reasons = []
+    for signal in signals.to_dict("records"):
+        values = [
+            number(signal[name], ".3g") for name in ("best_probability", "target_probability", "p_value")
+        ]
+        rows.append([str(signal["signal"]), signal["verdict"], str(signal["best_source_id"] or "-"), *values])
+        is_plain = signal["verdict"] == "on_target" or signal["reason"] == REJECTED
+        if not is_plain or not signal["is_trusted"]:
+            reasons.append(f"{signal['signal']}: {signal['reason']}")
+    header = ["Signal", "Verdict", "Likeliest star", "Its\nprobability", "Target's\nprobability", "p-value"]
+    table = TableBlock("Verdicts", header, rows, n_labels=3)
+    return [table, "\n".join(reasons)] if reasons else [table]
+
+
+def _where_next(vetting: Vetting) -> str:
+    lines = [f"Results: {vetting.path}, in signals.csv, sources.csv and follow_up.csv"]
     if (vetting.path / "index.html").exists():
-        say(f"Pages: {vetting.path / 'index.html'}")
-        if len(signals) > record["settings"]["vet"]["max_pages"]:
-            say("With so many signals, each gets its own page only on request: --page NAME.")
+        lines.append(f"Pages: {vetting.path / 'index.html'}")
+        if len(vetting.signals) > vetting.record["settings"]["vet"]["max_pages"]:
+            lines.append("With so many signals, each gets its own page only on request: --page NAME.")
+    return "\n".join(lines)
 
 
 def show_simulation(rows: "pd.DataFrame", run_path: Path, path: Path) -> None:
     kinds = rows.drop_duplicates("signal")["true_kind"].value_counts()
-    print_table(
-        "Simulated signals, by their true source",
-        ["", "Signals"],
-        [[kind, number(n)] for kind, n in kinds.items()],
-    )
-    say(f"\nSignals: {path}\nJudge them with: platofp vet {run_path} {path} -o vetted")
+    counts = [[kind, number(n)] for kind, n in kinds.items()]
+    table = TableBlock("Simulated signals, by their true source", ["", "Signals"], counts)
+    show([table, f"Signals: {path}\nJudge them with: platofp vet {run_path} {path} -o vetted"])
 
 
 def show_formula_check(rows: "pd.DataFrame", path: Path) -> None:
     from platofp_dask.simulation.formula_check import agreement, outcomes
 
-    found = [
-        [name, number(n), *(number(value, ".3f") for value in rest)]
-        for name, n, *rest in agreement(rows).itertuples()
-    ]
-    print_table(
-        "Significances above 3, against the run's",
-        ["", "Number", "Median ratio", "Mean pull", "Pull scatter"],
-        found,
+    ratios = []
+    for name, n, *values in agreement(rows).itertuples():
+        ratios.append([name, number(n), *(number(value, ".3f") for value in values)])
+    shares = [[name, number(n), *map(percent, values)] for name, n, *values in outcomes(rows).itertuples()]
+    ratio_header = ["", "Number", "Median ratio", "Mean pull", "Pull scatter"]
+    share_header = ["", "Number", "Measured", "Predicted", "Agree"]
+    show(
+        [
+            TableBlock("Significances above 3, against the run's", ratio_header, ratios),
+            TableBlock("Verdicts, and Jupiters that are rejected (%)", share_header, shares),
+            f"Every comparison: {path}",
+        ]
     )
-    found = [[name, number(n), *map(percent, rest)] for name, n, *rest in outcomes(rows).itertuples()]
-    print_table(
-        "Verdicts, and Jupiters that are rejected (%)",
-        ["", "Number", "Measured", "Predicted", "Agree"],
-        found,
-    )
-    say(f"\nEvery comparison: {path}")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.instrument.views import notices, unit_column
-from platofp_dask.report.pages.parts import Block, Masks, TextTable
+from platofp_dask.report.text.blocks import Block, MaskBlock, Notice, TableBlock
 from platofp_dask.report.text.labels import METRIC_NAMES, counted, listing, number, percent, sky_line
 from platofp_dask.star.inspection import Star
 from platofp_dask.survey.results import SYNTHETIC_NOTICE
@@ -20,15 +20,16 @@ _ETAS = ("eta_nom", "eta_ext", "eta_sec", "eta_cob_nom", "eta_cob_ext", "eta_cob
 
 
 def describe(star: Star, expected: pd.DataFrame | None) -> list[Block]:
-    windows, unit = star.target.to_dict("records"), unit_column(star.settings)
-    blocks: list[Block] = [SYNTHETIC_NOTICE] if star.is_synthetic else []
-    blocks += [*notices(star.settings), _heading(star), _windows_table(star, windows)]
+    windows = star.target.to_dict("records")
+    unit = unit_column(star.settings)
+    blocks: list[Block] = [Notice(SYNTHETIC_NOTICE)] if star.is_synthetic else []
+    blocks += [*map(Notice, notices(star.settings)), _heading(star), _windows_table(star, windows)]
     blocks += _saturation(star)
     blocks += _expectations(star, expected)
     for window in (windows[place] for place in shown_windows(star)):
         contaminants = star.contaminants[star.contaminants[unit] == window[unit]].to_dict("records")
         caption = f"{window_name(window)}: masks" if window_name(window) else "Masks"
-        blocks += [Masks(caption, titled_masks(star, window)), *_draw(window, contaminants)]
+        blocks += [MaskBlock(caption, titled_masks(star, window)), *_draw(window, contaminants)]
     return blocks
 
 
@@ -66,16 +67,14 @@ def _heading(star: Star) -> str:
     first = star.target.to_dict("records")[0]
     name = f" ({first['name']})" if isinstance(first.get("name"), str) and first["name"] else ""
     groups = [str(group) for group in star.target["group"].unique() if group]
+    seen = f"Seen by {counted(first['n_cameras'], 'camera')}."
+    if groups:
+        seen += f" Measured here in {'groups' if len(groups) > 1 else 'group'} {listing(groups)}."
     lines = [
         f"Target {first['source_id']}{name}: P = {first['p_mag']:.3f}, RA {first['ra']:.6f}, "
         f"Dec {first['dec']:.6f}",
         sky_line(star.settings),
-        f"Seen by {counted(first['n_cameras'], 'camera')}."
-        + (
-            f" Measured here in {'groups' if len(groups) > 1 else 'group'} {listing(groups)}."
-            if groups
-            else ""
-        ),
+        seen,
     ]
     low, high = star.settings.targets.range_p_mag
     if not low <= first["p_mag"] <= high:
@@ -83,7 +82,7 @@ def _heading(star: Star) -> str:
     return "\n".join(lines)
 
 
-def _windows_table(star: Star, windows: list[Row]) -> TextTable:
+def _windows_table(star: Star, windows: list[Row]) -> TableBlock:
     places = [name for name in ("camera", "group", "ccd") if windows[0].get(name)]
     header = [name.upper() if name == "ccd" else name.capitalize() for name in places]
     header += ["Off axis\n(deg)", "NSR\n(ppm)", "Neighbours", "Their SPR\n(ppm)", "Expected\nFPs"]
@@ -107,7 +106,7 @@ def _windows_table(star: Star, windows: list[Row]) -> TextTable:
         "nominal\nmask's flux. FPs: false positives, eclipses that pass for a transit, if every neighbour "
         "eclipses."
     )
-    return TextTable(caption, header, rows, 0)
+    return TableBlock(caption, header, rows, n_labels=0)
 
 
 def _saturation(star: Star) -> list[str]:
@@ -144,10 +143,12 @@ def _expectations(star: Star, expected: pd.DataFrame | None) -> list[Block]:
     header += [f"{name.upper()}\n(%)" for name in metrics]
     caption = (
         "Neighbours that could fake a transit if they eclipse: how probably, how deep, and the share of "
-        "those\nFPs that each metric unmasks" + ", averaged over the windows" * (len(star.target) > 1)
+        "those\nFPs that each metric unmasks"
     )
+    if len(star.target) > 1:
+        caption += ", averaged over the windows"
     shares = expected[metrics].sum() / expected["fp_probability"].sum()
-    return [TextTable(caption, header, rows), _which_metric(shares), *_assignment_line(star)]
+    return [TableBlock(caption, header, rows), _which_metric(shares), *_assignment_line(star)]
 
 
 def _probability(share: float) -> str:
@@ -211,12 +212,12 @@ def _draw(window: Row, contaminants: list[Row]) -> list[Block]:
     header = ["Rank", "Source id", "P", "dx\n(px)", "dy\n(px)", "SPR\n(ppm)"]
     header += [name.replace("_", "\n", 1) for name in _ETAS]
     return [
-        TextTable(
+        TableBlock(
             f"One random draw of eclipses gives {counted(window['n_fp'], 'FP')}, and the paper's rule then "
             f"picks {window['paper_metric'].upper()}",
             ["Rank", "Verdict", "Caught by", "Depth (ppm)", "Hours", "P(FP) (%)"],
             verdicts,
-            3,
+            n_labels=3,
         ),
-        TextTable("Significances in that draw, as in the paper's Table D.1", header, measured, 2),
+        TableBlock("Significances in that draw, as in the paper's Table D.1", header, measured, n_labels=2),
     ]

@@ -2,48 +2,94 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from platofp_dask.report.figures import assignment as assignment_figures
 from platofp_dask.report.figures import results as figures
 from platofp_dask.report.figures import sky as sky_figures
 from platofp_dask.report.figures import windows as window_figures
 from platofp_dask.report.pages import tables
-from platofp_dask.report.pages.parts import Section, TextTable
-from platofp_dask.report.text.labels import RANK_1_NOTICE, empty_notice
+from platofp_dask.report.text import assignment as assignment_text
+from platofp_dask.report.text.blocks import TableBlock
+from platofp_dask.report.text.labels import RANK_1_NOTICE, empty_notice, number, percent
+from platofp_dask.survey.assigned import AssignmentRecord
 from platofp_dask.survey.results import Run
 
 
-def sections(run: Run, assignment: dict[str, Any] | None) -> list[Section]:
-    """The sections that the run has data for."""
+class Chapter(NamedTuple):
+    """A figure, with its words and tables."""
+
+    name: str  # of the figure's files, and the anchor
+    title: str
+    text: str
+    draw: Callable[[], Any]
+    tables: list[TableBlock]
+
+
+def chapters(run: Run, assignment: AssignmentRecord | None) -> list[Chapter]:
+    """The chapters that the run has data for."""
     chosen = []
     if assignment and assignment["share_caught"] is not None:
-        chosen += assignment_figures.assignment_sections(assignment)
+        chosen += _on_assignment(assignment)
     if not empty_notice(run):
         chosen += _on_efficiencies(run)
-    if run.summary["n_fp_fraction"][0] is not None:
+    if run.typed_summary.n_fp_fraction[0] is not None:
         chosen += _on_onboard_targets(run)
-    if run.summary["n_targets"]:
+    if run.typed_summary.n_targets:
         chosen += _on_all_targets(run)
     if run.table("mask_sizes")["n_targets"].any():
         chosen += _on_magnitude_bins(run)
     return [*chosen, _on_psfs(run)]
 
 
-def _section(
+def _chapter(
     run: Run,
     name: str,
     title: str,
     draw: Callable[[Run], Any],
-    make_tables: list[Callable[[Run], TextTable]],
+    make_tables: list[Callable[[Run], TableBlock]],
     text: str,
-) -> Section:
-    return Section(name, title, text, partial(draw, run), [make(run) for make in make_tables])
+) -> Chapter:
+    return Chapter(name, title, text, partial(draw, run), [make(run) for make in make_tables])
 
 
-def _on_efficiencies(run: Run) -> list[Section]:
+def _on_assignment(record: AssignmentRecord) -> list[Chapter]:
+    words = (
+        f"All rows are for the same {record['n_targets']:,} targets and their "
+        f"{number(record['expected_fp'])} expected FPs. The paper's rule catches "
+        f"{percent(record['rule_on_its_own_draw'])} % of the FPs of the "
+        "draw that it was chosen on, but nobody knows that draw before observing, so the table averages over "
+        "all eclipses. At its best, the rule decides on the mean eclipse, gives scarce metrics to those who "
+        "need them most, and sends the others to idle ones. A tailored mask is any set of the window's "
+        f"pixels. {assignment_text.planets_line(record)} {assignment_text.realistic_line(record)}"
+    )
+    draw = partial(assignment_figures.strategies, record)
+    chapters = [
+        Chapter(
+            "assignment",
+            "The best use of the budgets",
+            words,
+            draw,
+            [assignment_text.strategies_table(record)],
+        )
+    ]
+    if tables := assignment_text.remainder_tables(record):
+        words = f"{assignment_text.bound_line(record)} A slot's worth is in FPs if every neighbour eclipses."
+        chapters.append(
+            Chapter(
+                "assignment_remainder",
+                "What is left",
+                words,
+                partial(assignment_figures.remainder, record),
+                tables,
+            )
+        )
+    return chapters
+
+
+def _on_efficiencies(run: Run) -> list[Chapter]:
     return [
-        _section(
+        _chapter(
             run,
             "table_2_efficiency",
             "Efficiency of the metrics",
@@ -53,7 +99,7 @@ def _on_efficiencies(run: Run) -> list[Section]:
             f"target counts as weights. Errors are binomial. {RANK_1_NOTICE} The column 'Share of all "
             "FPs' puts all metrics on one footing.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_5_efficiency_by_magnitude",
             "Efficiency against magnitude (Fig. 5)",
@@ -62,7 +108,7 @@ def _on_efficiencies(run: Run) -> list[Section]:
             "The blue region ends at this run's limit for an Earth. The purple one starts at P = 10.7, "
             "where the paper expects on-board photometry to begin.",
         ),
-        _section(
+        _chapter(
             run,
             "tables_3_4_overlap",
             "Where the metrics complement each other",
@@ -70,7 +116,7 @@ def _on_efficiencies(run: Run) -> list[Section]:
             [tables.overlap],
             "The FPs that one metric catches and another misses. SFX and SCOB are compared on rank-1 FPs.",
         ),
-        _section(
+        _chapter(
             run,
             "appendix_c_camera_loss",
             "From 24 cameras to 6 (Appendix C)",
@@ -83,9 +129,9 @@ def _on_efficiencies(run: Run) -> list[Section]:
     ]
 
 
-def _on_onboard_targets(run: Run) -> list[Section]:
+def _on_onboard_targets(run: Run) -> list[Chapter]:
     return [
-        _section(
+        _chapter(
             run,
             "figure_3_n_fp",
             "False positives per target (Fig. 3)",
@@ -94,7 +140,7 @@ def _on_onboard_targets(run: Run) -> list[Section]:
             "Every neighbour is given an eclipse, as in the paper. That is a worst case: about one "
             "star in a hundred has one.",
         ),
-        _section(
+        _chapter(
             run,
             "tables_5_6_rule",
             "The paper's assignment and the budgets",
@@ -107,9 +153,9 @@ def _on_onboard_targets(run: Run) -> list[Section]:
     ]
 
 
-def _on_all_targets(run: Run) -> list[Section]:
+def _on_all_targets(run: Run) -> list[Chapter]:
     return [
-        _section(
+        _chapter(
             run,
             "sky",
             "The field",
@@ -119,17 +165,17 @@ def _on_all_targets(run: Run) -> list[Section]:
             "Pixels on the catalogue's rim are only partly filled; a large map leaves their density "
             "out.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_1_masks",
             "The three masks (Fig. 1)",
             window_figures.example_masks,
             [],
-            f"The window of target {run.summary['example_target']}. The nominal mask, dashed in the other "
+            f"The window of target {run.typed_summary.example_target}. The nominal mask, dashed in the other "
             "panels, gives the target the lowest noise. The extended mask adds a ring. The secondary "
             "mask is the best for the rank-1 contaminant.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_b1_aggregate_nsr",
             "How the nominal mask is chosen (Fig. B.1)",
@@ -138,7 +184,7 @@ def _on_all_targets(run: Run) -> list[Section]:
             "Pixels are added from the best to the worst, and the mask ends where the noise-to-signal "
             "ratio (NSR) is lowest. Ours is for all this target's cameras, and the paper's for 24.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_a1_planets",
             "Real planets (Fig. A.1)",
@@ -149,9 +195,9 @@ def _on_all_targets(run: Run) -> list[Section]:
     ]
 
 
-def _on_magnitude_bins(run: Run) -> list[Section]:
+def _on_magnitude_bins(run: Run) -> list[Chapter]:
     return [
-        _section(
+        _chapter(
             run,
             "figure_b2_mask_sizes",
             "Mask sizes (Fig. B.2)",
@@ -159,7 +205,7 @@ def _on_magnitude_bins(run: Run) -> list[Section]:
             [tables.mask_sizes],
             "Fainter targets have smaller masks, since the sky and the detector outweigh their wings.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_4_mask_shapes",
             "Mask shapes (Fig. 4)",
@@ -168,7 +214,7 @@ def _on_magnitude_bins(run: Run) -> list[Section]:
             "The paper counts the shapes of its sample of 7,000 targets. The count keeps growing with "
             "the number of targets.",
         ),
-        _section(
+        _chapter(
             run,
             "figure_6_centroid_noise",
             "Centroid noise (Fig. 6)",
@@ -180,13 +226,14 @@ def _on_magnitude_bins(run: Run) -> list[Section]:
     ]
 
 
-def _on_psfs(run: Run) -> Section:
-    psf, source = run.settings.psf, "the built-in model, which is fitted to two Zemax PSFs"
+def _on_psfs(run: Run) -> Chapter:
+    psf = run.settings.psf
+    source = "the built-in model, which is fitted to two Zemax PSFs"
     if psf.file:
         source = "the PSF library"
         if psf.lookup == "radial":
             source += ", interpolated in field angle and turned with azimuth"
-    return _section(
+    return _chapter(
         run,
         "figure_2_psfs",
         "Point-spread functions (Fig. 2)",
