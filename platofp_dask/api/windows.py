@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import astropy.table
     import pandas as pd
     import pyarrow as pa
+    from astropy.coordinates import SkyCoord
 
     from platofp_dask.report.window_results import Inspection, MeasuredWindow
 
@@ -27,7 +28,7 @@ _WITHOUT_RUN = "inspect without a run"
 
 def measure_window(
     stars: "pd.DataFrame | astropy.table.Table | pa.Table | PathLike",
-    source_id: int | str,
+    source_id: "int | str | SkyCoord",
     *,
     settings: SettingsSource = None,
     group: int | None = None,
@@ -40,7 +41,7 @@ def measure_window(
     stars : pandas.DataFrame, astropy.table.Table, pyarrow.Table or path
         The star and its neighbours, with the columns of any star file: an id, RA and Dec in degrees, and
         a P or G magnitude. A star file will also do.
-    source_id : int or str
+    source_id : int, str or astropy.coordinates.SkyCoord
         The star's id, also as ``"Gaia DR3 ..."``, or its RA and Dec in degrees, as in ``"95.3 -47.9"``.
         It may have any magnitude.
     settings : mapping, path or Settings, optional
@@ -83,7 +84,7 @@ def measure_window(
 
 
 def inspect_target(
-    out: PathLike, source_id: int | str, *, settings: SettingsSource = None, picture: PathLike | None = None
+    out: PathLike, source_id: "int | str | SkyCoord", *, settings: SettingsSource = None, picture: PathLike | None = None
 ) -> "Inspection":
     """Say which cameras see a star, which neighbours could fake a transit, and which metric would tell.
 
@@ -93,7 +94,7 @@ def inspect_target(
     ----------
     out : path
         The folder of a finished run, a store, or a star file.
-    source_id : int or str
+    source_id : int, str or astropy.coordinates.SkyCoord
         The star's id, also as ``"Gaia DR3 ..."``; its RA and Dec in degrees, as in ``"95.3 -47.9"``; or
         its name in ``targets.list``. For a rough position, or one with no star on it, the nearest target
         within its last digit is taken, with a warning.

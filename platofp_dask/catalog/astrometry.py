@@ -6,49 +6,62 @@ import numpy as np
 import pyarrow.compute as pc
 
 from platofp_dask.catalog.known_layouts import known_layouts_of
-from platofp_dask.catalog.plausibility import without_placeholders
-from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.pointing import offset_position_deg
+from platofp_dask.tables import units
 from platofp_dask.tables.angles import angles_deg
 from platofp_dask.tables.cells import holds_text, optional_numbers, text_cells
-from platofp_dask.tables.layout import Batch, Table, unit_of
+from platofp_dask.tables.columns import FILL_VALUES
+from platofp_dask.tables.layout import Batch, Table
 
-_MAS_PER_UNIT = {"mas": 1.0, "milliarcsec": 1.0, "arcsec": 1000.0}
+_MOTION_FILL_VALUES = (*FILL_VALUES, 9999, 99999)
 _RELEASE = r"(?i)(?P<release>dr[1-4])"
 
 
 def positions_deg(batch: Batch, table: Table, *, may_be_blank: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """RA in [0, 360) and Dec."""
     ra_deg, dec_deg = angles_deg(batch, table, "ra", counts_hours=True), angles_deg(batch, table, "dec")
-    is_excused = may_be_blank & np.isnan(ra_deg) & np.isnan(dec_deg)
+    is_excused = np.zeros(len(ra_deg), bool)
+    if may_be_blank:
+        is_filled = np.isin(ra_deg, FILL_VALUES) & np.isin(dec_deg, FILL_VALUES)
+        if is_filled.any():
+            table.note(f"{table.label}: positions that are fill values, such as -999, are read as blank.")
+        ra_deg = np.where(is_filled, np.nan, ra_deg)
+        dec_deg = np.where(is_filled, np.nan, dec_deg)
+        is_excused = np.isnan(ra_deg) & np.isnan(dec_deg)
     for role, angle_deg, low, high in (("ra", ra_deg, -180, 360), ("dec", dec_deg, -90, 90)):
-        if (is_bad := ~((angle_deg >= low) & (angle_deg <= high) | is_excused)).any():
+        is_in_range = (angle_deg >= low) & (angle_deg <= high)
+        is_bad = ~is_in_range & ~is_excused
+        if is_bad.any():
             problem = f"is not a coordinate in {low}..{high} deg. Correct or remove the row."
             raise batch.fault(role, int(is_bad.argmax()), problem)
-    ra_deg[(ra_deg <= 0) | (ra_deg == 360)] %= 360
-    return ra_deg, dec_deg
+    return ra_deg % 360, dec_deg
 
 
 def motion_mas(batch: Batch, table: Table, role: str, *, is_needed: bool) -> np.ndarray:
     """A proper motion in mas/yr. One in an unknown unit is an error if it is needed, else blank."""
-    unit = unit_of(table, role) if role in table.names else ""
-    per_year = re.fullmatch(r"(\w+) *(/ *(yr|year|a)|[. ](yr|year|a)\W*-1)", unit or "mas/yr")
-    to_mas = _MAS_PER_UNIT.get(per_year[1] if per_year else "", np.nan)
-    if is_needed and np.isnan(to_mas):
-        raise PlatofpError(
-            f"{batch.label}, column '{table.names[role]}', is in '{unit}'. Convert it to mas/yr."
-        )
-    return without_placeholders(optional_numbers(batch, role)) * to_mas
+    motion = optional_numbers(batch, role)
+    if role not in table.names:
+        return motion
+    unit = units.stated_unit(table, role) or "mas/yr"
+    if unit not in units.units_like("mas/yr"):
+        if is_needed:
+            raise table.column_fault(role, f"is in '{unit}'. Convert it to mas/yr.")
+        return np.full(len(motion), np.nan)
+    motion = np.where(np.isin(motion, _MOTION_FILL_VALUES), np.nan, motion)
+    return units.converted(motion, unit, "mas/yr")
 
 
 def is_year(epoch: np.ndarray) -> np.ndarray:
     return (epoch >= 1900) & (epoch <= 2200)
 
 
-def stated_epochs(batch: Batch, *, is_needed: bool) -> np.ndarray:
+def stated_epochs(batch: Batch, table: Table, *, is_needed: bool) -> np.ndarray:
     """The table's column of years, with NaN for blanks."""
     epoch = optional_numbers(batch, "ref_epoch")
-    if is_needed and (is_bad := ~is_year(epoch) & ~np.isnan(epoch)).any():
+    if "ref_epoch" in table.names and units.stated_unit(table, "ref_epoch") == "jd":
+        epoch = units.converted(epoch, "jd", "yr")
+    is_bad = ~is_year(epoch) & ~np.isnan(epoch)
+    if is_needed and is_bad.any():
         raise batch.fault(
             "ref_epoch", int(is_bad.argmax()), "is not a year. Convert the column, or remove it."
         )

@@ -1,6 +1,6 @@
 """A table of eclipses becomes depths in ppm and durations in hours."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +10,12 @@ from platofp_dask.catalog.known_layouts import ECLIPSE_NAMES, KNOWN_LAYOUTS
 from platofp_dask.catalog.plausibility import check_eclipses
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.log import log
+from platofp_dask.tables import units
 from platofp_dask.tables.cells import numbers
 from platofp_dask.tables.detect import open_table
-from platofp_dask.tables.layout import Batch, Layout, Table, unit_of
+from platofp_dask.tables.layout import Batch, Layout, Table
 
 _TOTAL_PPM = 1e6
-_TO_PPM: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "ppm": lambda depth: depth,
-    "ppt": lambda depth: 1e3 * depth,
-    "percent": lambda depth: 1e4 * depth,
-    "fraction": lambda depth: 1e6 * depth,
-    "mag": lambda depth: 1e6 * (1 - 10 ** (-0.4 * depth)),
-    "mmag": lambda depth: 1e6 * (1 - 10 ** (-0.4 * depth / 1000)),
-}
-_HOURS_PER_UNIT = {"h": 1.0, "d": 24.0, "min": 1 / 60, "s": 1 / 3600}
-_SPELLINGS = {
-    **dict.fromkeys(("%", "per cent", "pct"), "percent"),
-    **dict.fromkeys(("hr", "hrs", "hour", "hours"), "h"),
-    **dict.fromkeys(("day", "days"), "d"),
-    **dict.fromkeys(("mins", "minutes"), "min"),
-}
 _DEPTHS = [role for role in ECLIPSE_NAMES if role.startswith("depth")]
 _DURATIONS = [role for role in ECLIPSE_NAMES if role.startswith("duration")]
 _ORBITS = ["period_d", "frequency_per_d"]
@@ -90,21 +76,14 @@ def _roles(table: Table) -> tuple[str, str]:
     """The first depth and the first duration that the table has. One in phase needs the period."""
     has_orbit = any(role in table.names for role in _ORBITS)
     durations = [role for role in _DURATIONS if has_orbit or role != "duration_phase"]
-    depth, duration = (next(role for role in roles if role in table.names) for roles in (_DEPTHS, durations))
+    depth = next(role for role in _DEPTHS if role in table.names)
+    duration = next(role for role in durations if role in table.names)
     return depth, duration
 
 
 def _unit(table: Table, role: str) -> str:
     """The declared unit, else the one in the role's name, else ''."""
-    declared = unit_of(table, role)
-    return _SPELLINGS.get(declared, declared) or role.partition("_")[2]
-
-
-def _unknown_unit(table: Table, role: str, known: Mapping[str, Any]) -> PlatofpError:
-    return PlatofpError(
-        f"{table.label}, column '{table.names[role]}', is in {_unit(table, role)}. "
-        f"Convert it to one of: {', '.join(known)}."
-    )
+    return units.stated_unit(table, role) or role.partition("_")[2]
 
 
 def _finite(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np.ndarray:
@@ -115,12 +94,12 @@ def _finite(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np
 
 
 def _pairs(batch: Batch, table: Table, depth: str, duration: str) -> np.ndarray:
-    if (unit := _unit(table, depth) or "ppm") not in _TO_PPM:
-        raise _unknown_unit(table, depth, _TO_PPM)
-    depth_ppm = _TO_PPM[unit](_finite(batch, depth, may_reach_thousands=unit == "ppm"))
-    is_eclipse = (
-        numbers(batch, "is_binary") == 1 if "is_binary" in batch.cells else np.ones(len(depth_ppm), bool)
-    )
+    unit = _unit(table, depth) or "ppm"
+    units.require_convertible(table, depth, unit, "ppm")
+    depth_ppm = units.converted(_finite(batch, depth, may_reach_thousands=unit == "ppm"), unit, "ppm")
+    is_eclipse = np.ones(len(depth_ppm), bool)
+    if "is_binary" in batch.cells:
+        is_eclipse = numbers(batch, "is_binary") == 1
     too_deep = is_eclipse & (depth_ppm > _TOTAL_PPM)
     # The catalogues that give fractions have a few failed fits. Many are a sign of another unit.
     if too_deep.sum() > (len(too_deep) / 4 if unit == "fraction" else 0):
@@ -132,14 +111,13 @@ def _pairs(batch: Batch, table: Table, depth: str, duration: str) -> np.ndarray:
 
 def _duration_h(batch: Batch, table: Table, role: str) -> np.ndarray:
     unit, duration = _unit(table, role) or "h", _finite(batch, role)
-    if unit in _HOURS_PER_UNIT:
-        return _HOURS_PER_UNIT[unit] * duration
     if unit != "phase" or not any(orbit in batch.cells for orbit in _ORBITS):
-        raise _unknown_unit(table, role, _HOURS_PER_UNIT)
+        units.require_convertible(table, role, unit, "h")
+        return units.converted(duration, unit, "h")
     if "period_d" in batch.cells:
-        if (period_unit := _unit(table, "period_d")) not in _HOURS_PER_UNIT:
-            raise _unknown_unit(table, "period_d", _HOURS_PER_UNIT)
-        duration_h = _HOURS_PER_UNIT[period_unit] * duration * _finite(batch, "period_d")
+        period_unit = _unit(table, "period_d")
+        units.require_convertible(table, "period_d", period_unit, "h")
+        duration_h = units.converted(duration, period_unit, "h") * _finite(batch, "period_d")
     else:
         frequency_per_d = _finite(batch, "frequency_per_d")
         duration_h = 24 * duration / np.where(frequency_per_d > 0, frequency_per_d, np.nan)

@@ -42,7 +42,7 @@ def model_eclipses() -> tuple[np.ndarray, np.ndarray]:
     angle = 2 * np.pi * (steps * 0.5698402909980532 % 1)
     normal = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1)
     spread = np.linalg.cholesky(np.array(model["covariances"]))[component]
-    logit_depth, ln_duration = (
-        np.array(model["means"])[component] + (spread * normal[:, None]).sum(axis=2)
-    ).T
+    means = np.array(model["means"])[component]
+    offsets = (spread * normal[:, None]).sum(axis=2)
+    logit_depth, ln_duration = (means + offsets).T
     return np.round(1e6 / (1 + np.exp(-logit_depth)), 2), np.round(np.exp(ln_duration), 5)

@@ -17,10 +17,13 @@ GAIA_ID_NAMES = (
 )
 # Id columns in which a star that Gaia lacks goes by another name.
 MIXED_ID_NAMES = ("StarName", "designation")
-_RA = ("ra", "RA_ICRS", "RAdeg", "RAJ2000", "_RAJ2000", "right_ascension", "alpha", "rastr", "ra_hms")
+_RA = (
+    *("ra", "RA_ICRS", "RAdeg", "RAJ2000", "_RAJ2000", "right_ascension", "alpha", "rastr", "ra_hms"),
+    *("_RA.icrs", "_RA"),
+)
 _DEC = (
     *("dec", "DE_ICRS", "DEC_ICRS", "DEdeg", "dec_deg", "de", "DEJ2000", "_DEJ2000", "DECJ2000"),
-    *("declination", "decl", "decstr", "dec_dms"),
+    *("declination", "decl", "decstr", "dec_dms", "_DE.icrs", "_DE"),
 )
 _ASTROMETRY = {
     "ra": _RA,
@@ -48,7 +51,8 @@ STAR_NAMES = {
 # The roles that hold a listed star's names, in the order in which they are shown.
 NAME_ROLES = ("name", "host", "planet", "toi", "tic", "pic")
 ANY_NAME = ("name", "main_id", "object", "object_name", "target_name", "star", "identifier")
-LIST_NAMES = {
+# How a row of any table says which star it is about.
+ENTRY_NAMES = {
     "source_id": (*GAIA_ID_NAMES, "id", "target_id", "target", "targets", "ids"),
     **_ASTROMETRY,
     "ref_epoch": ("ref_epoch",),  # in a list of candidates, Epoch is the time of a transit
@@ -58,9 +62,8 @@ LIST_NAMES = {
     "toi": ("TOI", "toi_id", "Full TOI ID"),
     "tic": ("TIC", "tic_id", "tid", "tess_id"),
     "pic": ("PICname", "PICid", "PIC", "PICidDR1"),
-    "priority": ("priority",),
-    "metric": ("metric",),
 }
+LIST_NAMES = ENTRY_NAMES | {"priority": ("priority",), "metric": ("metric",)}
 
 # A role's name says its unit. Kepler's EB catalogue, the KOI table, the TESS EBs (as MAST and as CDS have
 # them), Gaia's vari_eclipsing_binary and the Exoplanet Archive are told by these names alone.

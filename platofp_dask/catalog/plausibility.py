@@ -15,7 +15,6 @@ from platofp_dask.tables.layout import Batch, Table, plain_name, unit_of
 MAGNITUDE_RANGE = (-5, 35)
 _PLACEHOLDER_MAG = 90
 _PLACEHOLDERS = (-9, -9.9, -9.99, -9.999)
-_MOTION_PLACEHOLDERS = (-999, -9999, 9999, -99999, 99999)
 _GAIA_BANDS = ("g_mag", "bp_mag", "rp_mag")
 _NOT_MAGNITUDES = ("d", "day", "days", "h", "hr", "hours", "yr", "s", "%", "deg", "mas", "mjy", "jy", "e-/s")
 # The row limits of VizieR's form, of the Gaia archive's form, of astroquery and of anonymous TAP jobs.
@@ -38,6 +37,8 @@ def magnitudes(
             f"{where} is in '{unit}', and so no magnitude. Name the column that is one, as in "
             "--set catalog.columns.g_mag=NAME."
         )
+    if unit == "mmag":
+        values = values / 1000
     is_placeholder = (np.abs(values) >= _PLACEHOLDER_MAG) | np.isin(values, _PLACEHOLDERS)
     if role in _GAIA_BANDS:  # Gaia sees no star that is nearly so bright
         is_placeholder |= values == 0
@@ -53,10 +54,6 @@ def magnitudes(
     if role == "p_mag" and plain_name(table.names[role], keeps_unit=True) == "p":
         table.note(f"{where} is taken for PLATO's magnitude. If it is, name it p_mag; a period is not.")
     return values
-
-
-def without_placeholders(motions: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(motions, _MOTION_PLACEHOLDERS), np.nan, motions)
 
 
 def check_shared_positions(table: Table, stars: Stars) -> None:
@@ -110,10 +107,10 @@ def check_angles(table: Table, ra_deg: np.ndarray, dec_deg: np.ndarray, source_i
 
 
 def check_epochs(batch: Batch, table: Table) -> None:
-    if (
-        "other_epoch" in batch.cells
-        and (np.abs(optional_numbers(batch, "ref_epoch") - numbers(batch, "other_epoch")) > 0).any()
-    ):
+    if "other_epoch" not in batch.cells:
+        return
+    years_apart = np.abs(optional_numbers(batch, "ref_epoch") - numbers(batch, "other_epoch"))
+    if (years_apart > 0).any():
         ours, other = table.names["ref_epoch"], table.names["other_epoch"]
         table.note(
             f"{table.label}: '{ours}' and '{other}' differ. The positions are taken to be for '{ours}'. "

@@ -30,6 +30,12 @@ def galactic_deg(vectors: np.ndarray, to_galactic: np.ndarray) -> tuple[np.ndarr
     return sky_position_deg(np.einsum("ij,nj->ni", to_galactic, vectors))
 
 
+def _n_harmonics(latitude_deg: float) -> int:
+    if abs(latitude_deg) == 90:
+        return 0
+    return 3 if abs(latitude_deg) > 20 else 6
+
+
 def basis(vectors: np.ndarray, to_galactic: np.ndarray) -> np.ndarray:
     """Terms of the log density: a Fourier series in longitude at each latitude knot, and the Clouds."""
     longitude_deg, latitude_deg = galactic_deg(vectors, to_galactic)
@@ -37,7 +43,7 @@ def basis(vectors: np.ndarray, to_galactic: np.ndarray) -> np.ndarray:
     for knot_deg, only_this_knot in zip(_LATITUDE_KNOTS_DEG, np.eye(len(_LATITUDE_KNOTS_DEG)), strict=True):
         hat = np.interp(latitude_deg, _LATITUDE_KNOTS_DEG, only_this_knot)
         terms.append(hat)
-        for harmonic in range(1, 1 + (0 if abs(knot_deg) == 90 else 3 if abs(knot_deg) > 20 else 6)):
+        for harmonic in range(1, 1 + _n_harmonics(knot_deg)):
             terms += [hat * wave(harmonic * np.radians(longitude_deg)) for wave in (np.cos, np.sin)]
     for ra_deg, dec_deg, widths_deg in _CLOUDS_DEG:
         offset_deg = np.degrees(vectors - unit_vectors(ra_deg, dec_deg))
@@ -67,9 +73,8 @@ def draw_colours(g_mag: np.ndarray, ra_deg: float, dec_deg: float, random: np.ra
     model = load_model()
     colours = model["colours"]
     latitude_deg = galactic_deg(unit_vectors(ra_deg, dec_deg)[None], np.array(model["to_galactic"]))[1][0]
-    sample = (
-        random.random(len(g_mag)) < np.interp(abs(latitude_deg), colours["latitude_deg"], [0, 1])
-    ).astype(int)
+    far_share = np.interp(abs(latitude_deg), colours["latitude_deg"], [0, 1])
+    sample = np.where(random.random(len(g_mag)) < far_share, 1, 0)
     row = sample * (len(colours["g_mag_edges"]) + 1) + np.searchsorted(colours["g_mag_edges"], g_mag)
     levels, quantiles = np.array(colours["levels"]), np.array(colours["quantiles"])
     # Row r's quantile function lies over [2 r, 2 r + 1], so one interpolation serves all rows.

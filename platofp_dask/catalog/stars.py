@@ -46,7 +46,8 @@ def to_stars(batch: Batch, table: Table, settings: Settings) -> tuple[Stars, Cou
     source_id, has_no_id = _ids(batch, table)
     plausibility.check_angles(table, ra_deg, dec_deg, source_id)
     stars = {"ra": ra_deg, "dec": dec_deg, "source_id": source_id, "has_no_id": has_no_id, "row": batch.rows}
-    stars |= _photometry(batch, table, settings.catalog) | _motions(batch, table, settings)
+    stars |= _photometry(batch, table, settings.catalog)
+    stars |= _motions(batch, table, settings)
     if "ra" not in settings.catalog.columns:
         plausibility.check_shared_positions(table, stars)
 
@@ -84,9 +85,9 @@ def _photometry(batch: Batch, table: Table, catalog: CatalogSettings) -> Stars:
         bp_mag, rp_mag = (plausibility.magnitudes(batch, table, role) for role in ("bp_mag", "rp_mag"))
         bp_rp = np.where(np.isnan(bp_rp), bp_mag - rp_mag, bp_rp)
     from_g = np.isnan(given_p_mag)
-    p_mag = (
-        np.where(from_g, plato_magnitude(g_mag, bp_rp, catalog), given_p_mag) if from_g.any() else given_p_mag
-    )
+    p_mag = given_p_mag
+    if from_g.any():
+        p_mag = np.where(from_g, plato_magnitude(g_mag, bp_rp, catalog), given_p_mag)
     return {"p_mag": p_mag, "g_mag": g_mag, "bp_rp": bp_rp, "has_default_colour": from_g & np.isnan(bp_rp)}
 
 
@@ -118,7 +119,7 @@ def _epochs(
     if is_j2000:
         epoch = np.full(len(batch.rows), np.nan)
     else:
-        epoch = astrometry.stated_epochs(batch, is_needed=is_needed).copy()
+        epoch = astrometry.stated_epochs(batch, table, is_needed=is_needed).copy()
     if not np.isnan(epoch).any():
         return epoch, []
 

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from platofp_dask.config import Settings
 from platofp_dask.config.limits import require_feasible
+from platofp_dask.config.quantities import plain_value
 from platofp_dask.config.shipped import settings_file
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.encoding import decode_text
@@ -33,7 +34,8 @@ def load_settings(*sources: SettingsSource) -> Settings:
     *sources : mapping, path or Settings
         Later sources win. A mapping may be nested or have dotted keys, and an empty string or None restores
         a key's default. A path is that of a TOML file, or the name of a shipped one, such as "flight".
-        Each key's name ends in its unit, where it has one.
+        Each key's name ends in its unit, where it has one. astropy's quantities, times and coordinates
+        are converted.
 
     Returns
     -------
@@ -86,13 +88,12 @@ def given_keys(source: SettingsSource) -> dict[str, Any]:
     given = flatten(source or {})
     for key, value in given.items():
         _require_known(key)
-        given[key] = value = _without_numpy(value)
         if isinstance(value, str) and not value:
             given[key] = None
-        elif key in PATH_KEYS and isinstance(value, list):
-            raise PlatofpError(f"{key} takes the path of one file, not a list. Write the values to a file.")
         elif key in PATH_KEYS and value is not None:
-            given[key] = str((folder / os.path.expanduser(str(value))).resolve())
+            given[key] = _absolute_path(key, value, folder)
+        else:
+            given[key] = plain_value(key, value)
     return given
 
 
@@ -158,10 +159,13 @@ def differences(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
 
 
-def _without_numpy(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_without_numpy(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+def _absolute_path(key: str, value: Any, folder: Path) -> str:
+    # On the command line, a file's name can look like a number.
+    if not isinstance(value, str | os.PathLike | int | float):
+        raise PlatofpError(
+            f"{key} takes the path of one file, not a {type(value).__name__}. Write the values to a file."
+        )
+    return str((folder / os.path.expanduser(str(value))).resolve())
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

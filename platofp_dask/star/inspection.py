@@ -17,8 +17,8 @@ from platofp_dask.instrument.geometry import place
 from platofp_dask.instrument.pointing import sky_position_deg
 from platofp_dask.instrument.psf_library import far_psf_warnings
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.star import lookup as finding
-from platofp_dask.star.lookup import Position
+from platofp_dask.star import lookup
+from platofp_dask.star.lookup import Position, Who
 from platofp_dask.store.healpix import direction_sum
 from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
@@ -34,7 +34,6 @@ from platofp_dask.survey.run_inputs import choose_pointing
 from platofp_dask.survey.single_star import Images, prepared_method, spare_folder, stars_of, window_images
 from platofp_dask.survey.tiles import measure
 
-Who = int | Position | str
 _FASTEST_ARCSEC_PER_YEAR = 10.5  # Barnard's star
 
 
@@ -61,8 +60,9 @@ def from_table(source: Any, who: Who, settings: Settings, only: dict[str, int] |
     if isinstance(who, int):  # the quick way
         source_id, name = who, ""
     else:
-        source_id, name = finding.identify(who, stars, settings.targets)[["source_id", "name"]]
-    near, index = finding.surroundings(stars, source_id, settings.margin_arcsec)
+        found = lookup.identify(who, stars, settings)
+        source_id, name = found[["source_id", "name"]]
+    near, index = lookup.surroundings(stars, source_id, settings.margin_arcsec)
     return _named(_measured(near, index, prepared_method(settings), stars, only), name)
 
 
@@ -71,14 +71,14 @@ def from_store(store: Store, who: Who, settings: Settings) -> Star:
     if isinstance(who, str):
         settings = with_store_list(settings, store)
     store.require_margin(settings.window.radius_px, settings.radius_arcsec)
-    found = finding.identify(who, store, settings.targets)
+    found = lookup.identify(who, store, settings)
     if not _covers(store, found["ra"], found["dec"], settings.radius_arcsec):
         log.warning("The store does not cover all the sky around this star, so neighbours may be missing.")
     if store.has_epoch_of(settings.field):
         stars = _tile_named(store, found["tile"]).read()
     else:
         stars = _moved(store, found["ra"], found["dec"], settings)
-    near, index = finding.surroundings(stars, found["source_id"], store.manifest["margin_arcsec"])
+    near, index = lookup.surroundings(stars, found["source_id"], store.manifest["margin_arcsec"])
     star = _measured(near, index, with_bright_stars(prepared_method(settings), store.tiles), stars, None)
     return replace(_named(star, found["name"]), is_synthetic=store.manifest["origin"] == "synthetic")
 
@@ -119,7 +119,7 @@ def _measured(
     """The star at `index` among its neighbours. A bleed trail can come from any of `all_stars`."""
     sightings = sight(stars, np.array([index]), method)
     if not len(sightings.star):
-        reason = _why_unseen(finding.take(stars, np.array([index])), method.settings)
+        reason = _why_unseen(lookup.take(stars, np.array([index])), method.settings)
         raise PlatofpError(f"No camera sees {stars['source_id'][index]}: {reason}. Check field.pointing.")
     if only is None:
         position_deg = stars["ra"][[index]], stars["dec"][[index]]
@@ -146,7 +146,8 @@ def _one_window(sightings: Sightings, only: dict[str, int], source_id: int, sett
     rows = np.arange(len(sightings.star))
     for name, wanted in only.items():
         seen_by = getattr(sightings, name)[rows]
-        if not len(rows := rows[seen_by == wanted]):
+        rows = rows[seen_by == wanted]
+        if not len(rows):
             raise PlatofpError(
                 f"{source_id} has no window in {name} {wanted!r} of the {settings.field.view} view. "
                 f"Choose among: {', '.join(map(str, np.unique(seen_by)))}."
@@ -161,17 +162,15 @@ def from_run(run: Run, who: Who) -> Star:
         store = original_store(run)
     except PlatofpError as error:
         return _from_tables_alone(run, who, error)
-    source_id, tile_name = finding.identify(who, store, settings.targets, listed_targets(run))[
-        ["source_id", "tile"]
-    ]
-    stars, index = finding.surroundings(
-        _tile_named(store, tile_name).read(), source_id, store.manifest["margin_arcsec"]
-    )
+    found = lookup.identify(who, store, settings, listed_targets(run))
+    source_id, tile_name = found[["source_id", "tile"]]
+    tile_stars = _tile_named(store, tile_name).read()
+    stars, index = lookup.surroundings(tile_stars, source_id, store.manifest["margin_arcsec"])
     has_results = tile_name in run.record["tiles"]["keys"]
     if not has_results or (star := _rows_of_run(run, source_id, tile_name)) is None:
         raise PlatofpError(
             f"{source_id} is in the catalogue, but is no target: "
-            f"{_why_no_target(finding.take(stars, np.array([index])), settings)}."
+            f"{_why_no_target(lookup.take(stars, np.array([index])), settings)}."
         )
     try:
         method = original_method(run, spare_folder())
@@ -205,7 +204,7 @@ def _from_tables_alone(run: Run, who: Who, error: PlatofpError) -> Star:
     if isinstance(who, Position):
         targets = run.targets(columns=["source_id", "ra", "dec", "p_mag"])
         stars = {name: targets[name].to_numpy() for name in targets}
-        who = finding.nearest_target(who, [stars], run.settings.targets)
+        who = lookup.nearest_target(who, [stars], run.settings.targets)
     elif isinstance(who, str) and (named := listed_targets(run)) is not None:
         who = find_by_name(who, named) or who
     if isinstance(who, str) or (star := _rows_of_run(run, who, None)) is None:

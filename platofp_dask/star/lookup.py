@@ -2,13 +2,14 @@
 
 import re
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from platofp_dask.catalog.targets.matching import find_star
-from platofp_dask.config import TargetSettings
+from platofp_dask.catalog.targets.target_list import entry_of_word
+from platofp_dask.config import Settings, TargetSettings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.duplicates import SAME_POSITION_ARCSEC, sort_copies, unexplained_arcsec
 from platofp_dask.store.healpix import index_of
@@ -16,11 +17,11 @@ from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import Store
 from platofp_dask.support.log import log
+from platofp_dask.tables.astropy_objects import coordinate_columns, is_astropy_value, is_coordinate
 from platofp_dask.tables.layout import GAIA_PREFIX
 
 # With no star at a position, the nearest target is taken: within its last digit, but within these limits.
 _PIXEL_ARCSEC, _MAX_REACH_ARCSEC = 15.0, 360.0
-_NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+))"
 
 
 class Position(NamedTuple):
@@ -29,22 +30,23 @@ class Position(NamedTuple):
     reach_arcsec: float
 
 
-def parse_who(given: int | str) -> int | Position | str:
-    """An id, a position in decimal degrees, or else the text: a name or a sexagesimal position.
+Who = int | Position | str
+
+
+def parse_who(given: Any) -> Who:
+    """An id, a position, or else a name.
 
     >>> parse_who("Gaia DR3 42"), parse_who("95.3 -47.9")[:2], parse_who("TOI-700")
     (42, (95.3, -47.9), 'TOI-700')
     """
+    if is_coordinate(given) or isinstance(given, list | tuple) or is_astropy_value(given):
+        return _position_of_object(given)
     text = str(given).strip().replace("\u2212", "-")
-    if match := re.fullmatch(rf"{GAIA_PREFIX}?(-?[0-9]{{1,19}})", text):
+    if match := re.fullmatch(rf"{GAIA_PREFIX}?(-?[0-9]+)", text):
         if abs(int(match[1])) < 2**63:
             return int(match[1])
-    elif match := re.fullmatch(rf"{_NUMBER}(?:\s*,\s*|\s+){_NUMBER}", text):
-        ra_deg, dec_deg = float(match[1]), float(match[2])
-        if not (-180 <= ra_deg <= 360 and abs(dec_deg) <= 90):
-            raise PlatofpError(f"'{given}' is no position on the sky. Give RA and then Dec, in degrees.")
-        last_digit_arcsec = 3600 / 10 ** min(len(number.partition(".")[2]) for number in match.groups())
-        return Position(ra_deg % 360, dec_deg, min(max(last_digit_arcsec, _PIXEL_ARCSEC), _MAX_REACH_ARCSEC))
+    elif position := _position_of_text(text):
+        return position
     if isinstance(given, str) and not re.fullmatch(rf"{GAIA_PREFIX}?[-+\d.,eE]*", text):
         return text
     raise PlatofpError(
@@ -53,31 +55,57 @@ def parse_who(given: int | str) -> int | Position | str:
     )
 
 
-def identify(
-    who: int | Position | str,
-    stars: Store | Stars,
-    targets: TargetSettings,
-    named: pd.DataFrame | None = None,
-) -> pd.Series:
+def _position_of_object(given: Any) -> Position:
+    """A coordinate, or RA and Dec as angles or as numbers of degrees."""
+    from astropy.coordinates import SkyCoord
+
+    try:
+        if not is_coordinate(given):
+            ra, dec = given
+            given = SkyCoord(ra, dec, unit=None if is_astropy_value(ra) else "deg")
+        columns = coordinate_columns(given)
+        return Position(columns["ra"][0].item(), columns["dec"][0].item(), _PIXEL_ARCSEC)
+    except (ValueError, TypeError):
+        raise PlatofpError(f"{given!r:.80} is not one position. Give RA and then Dec, in degrees.") from None
+
+
+def _position_of_text(text: str) -> Position | None:
+    try:
+        entry = entry_of_word(text)
+    except PlatofpError:
+        raise PlatofpError(f"'{text}' is no position on the sky. Give RA and then Dec, in degrees.") from None
+    if entry is None:
+        return None
+    numbers = re.findall(r"[\d.]+", text)
+    n_parts = len(numbers) // 2  # of each angle: 1 in decimal degrees, and 3 down to seconds
+    n_decimals = min(len(number.partition(".")[2]) for number in (numbers[n_parts - 1], numbers[-1]))
+    last_digit_arcsec = 3600 / 60 ** (n_parts - 1) / 10**n_decimals
+    reach_arcsec = min(max(last_digit_arcsec, _PIXEL_ARCSEC), _MAX_REACH_ARCSEC)
+    return Position(float(entry["ra"][0]), float(entry["dec"][0]), reach_arcsec)
+
+
+def identify(who: Who, stars: Store | Stars, settings: Settings, named: pd.DataFrame | None = None) -> pd.Series:
     """The star's `source_id`, `name` and `tile`, as a list's entry would be matched."""
     if isinstance(who, Position):
         # The digits of a rough position would fall on some faint star by chance.
         if who.reach_arcsec == _PIXEL_ARCSEC:
             with suppress(PlatofpError):
-                return identify(f"{who.ra_deg:.9f} {who.dec_deg:.9f}", stars, targets, named)
+                return identify(f"{who.ra_deg:.9f} {who.dec_deg:.9f}", stars, settings, named)
         parts = [tile.read() for tile in stars.tiles_near(*who)] if isinstance(stars, Store) else [stars]
-        who = nearest_target(who, parts, targets)
-    star = find_star(str(who), stars, targets, named)
+        who = nearest_target(who, parts, settings.targets)
+    star = find_star(str(who), stars, settings.targets, named, settings.field.star_epoch)
     if star["cause"]:
         log.warning("%s may not be the star that you mean: %s.", star["source_id"], star["cause"])
     return star
 
 
 def nearest_target(position: Position, parts: list[Stars], targets: TargetSettings) -> int:
-    (ra_deg, dec_deg, reach_arcsec), (low, high) = position, targets.range_p_mag
+    ra_deg, dec_deg, reach_arcsec = position
+    low, high = targets.range_p_mag
     candidates: list[tuple[float, int]] = []
     for stars in parts:
-        near = _within(take(stars, (stars["p_mag"] >= low) & (stars["p_mag"] <= high)), *position)
+        is_in_range = (stars["p_mag"] >= low) & (stars["p_mag"] <= high)
+        near = _within(take(stars, is_in_range), *position)
         distances_arcsec = separation_arcsec(near["ra"], near["dec"], np.array(ra_deg), np.array(dec_deg))
         candidates += zip(distances_arcsec, near["source_id"], strict=True)
     where = f"RA {ra_deg:.9g}, Dec {dec_deg:.9g}"
@@ -101,10 +129,8 @@ def take(stars: Stars, rows: np.ndarray) -> Stars:
 
 def _within(stars: Stars, ra_deg: float, dec_deg: float, radius_arcsec: float) -> Stars:
     strip = take(stars, np.flatnonzero(np.abs(stars["dec"] - dec_deg) <= radius_arcsec / 3600))
-    return take(
-        strip,
-        separation_arcsec(strip["ra"], strip["dec"], np.array(ra_deg), np.array(dec_deg)) <= radius_arcsec,
-    )
+    apart_arcsec = separation_arcsec(strip["ra"], strip["dec"], np.array(ra_deg), np.array(dec_deg))
+    return take(strip, apart_arcsec <= radius_arcsec)
 
 
 def surroundings(stars: Stars, source_id: int, radius_arcsec: float) -> tuple[Stars, int]:

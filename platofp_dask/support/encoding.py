@@ -2,6 +2,8 @@
 
 import codecs
 import io
+import re
+from contextlib import suppress
 from typing import IO
 
 _MARKS = (
@@ -12,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HEAD_BYTES = 4096
+AS_WINDOWS_1252 = "platofp-legacy"  # what to do with bytes that are not UTF-8
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -20,7 +23,7 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("platofp-legacy", _as_windows_1252)
+codecs.register_error(AS_WINDOWS_1252, _as_windows_1252)
 
 
 def detect_encoding(head: bytes) -> str:
@@ -44,8 +47,17 @@ def is_legacy(head: bytes) -> bool:
 
 def open_text(stream: IO[bytes], head: bytes) -> io.TextIOWrapper:
     """Decode a stream that starts with the bytes `head`. Every line ending reads as a newline."""
-    return io.TextIOWrapper(stream, encoding=detect_encoding(head[:_HEAD_BYTES]), errors="platofp-legacy")
+    return io.TextIOWrapper(stream, encoding=detect_encoding(head[:_HEAD_BYTES]), errors=AS_WINDOWS_1252)
 
 
 def decode_text(content: bytes) -> str:
     return open_text(io.BytesIO(content), content).read()
+
+
+def decode_xml(content: bytes) -> tuple[str, bool]:
+    """The text, and whether it is in a code page that it declares."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""", content)
+    if declared and is_legacy(content) and not declared[1].lower().startswith(b"utf"):
+        with suppress(LookupError, UnicodeDecodeError):
+            return content.decode(declared[1].decode()), True
+    return decode_text(content), False

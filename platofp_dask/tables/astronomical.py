@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.encoding import decode_text
-from platofp_dask.tables.layout import BATCH_ROWS, Batch, Layout, Table
+from platofp_dask.support.encoding import AS_WINDOWS_1252, decode_xml
+from platofp_dask.tables.layout import BATCH_ROWS, Batch, Layout, Table, failed_query
 
 MAX_CELL_VALUES = 100_000
 _FITS_BATCH_BYTES = 64 * 2**20
@@ -33,11 +33,14 @@ _AUTHORS_COLUMNS = (
 
 def to_arrow(column: Any) -> pa.Array:
     """Any NumPy or astropy column, masked or big-endian."""
-    values, blank = np.asarray(np.ma.getdata(column)), np.ma.getmaskarray(column)
+    if hasattr(column, "unmasked"):  # astropy's own kind of masked array
+        column = np.ma.array(column.unmasked, mask=column.mask)
+    values = np.asarray(np.ma.getdata(column))
+    blank = np.ma.getmaskarray(column)
     if values.ndim > 1:
         return pa.array(["an array"] * len(values))
     if values.dtype.kind == "S":
-        values = np.char.decode(values, "latin-1")
+        values = np.char.decode(values, "utf-8", AS_WINDOWS_1252)
     return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=blank, from_pandas=True)
 
 
@@ -110,7 +113,10 @@ class VoTable(_SeveralTables):
         from astropy.io import votable
 
         # astropy's parser knows few encodings, so it is handed UTF-8 with no declaration of another.
-        content = re.sub(r"^\s*<\?xml[^>]*>", "", decode_text(path.read_bytes()))
+        content, is_declared = decode_xml(path.read_bytes())
+        content = re.sub(r"^\s*<\?xml[^>]*>", "", content)
+        if not is_declared:
+            self.text_bytes = path.read_bytes
         if re.search(r"<(\w+:)?(STREAM[^>]*href|PARQUET)", content):
             raise PlatofpError(f"{label} links to its rows instead of holding them. Give the linked file.")
         # astropy reserves memory for whatever sizes the file declares.
@@ -122,6 +128,9 @@ class VoTable(_SeveralTables):
                 )
         with warnings.catch_warnings(action="ignore"):
             document = votable.parse(io.BytesIO(content.encode()), verify="ignore")
+        for info in document.iter_info():
+            if str(info.name).upper() == "QUERY_STATUS" and str(info.value).upper() == "ERROR":
+                raise failed_query(label, info.content or "")
         tables = list(document.iter_tables())
         columns = [{field.name: str(field.unit or "") for field in table.fields} for table in tables]
         super().__init__(columns, layout, label)
@@ -152,7 +161,7 @@ class NumpyTable(Table):
                 f"{label} is cut short, or holds Python objects, which are never unpickled ({error}). "
                 "Save it as an array of numbers."
             ) from None
-        width = array.shape[1] if array.ndim == 2 else 1 if array.ndim == 1 else 0
+        width = math.prod(array.shape[1:]) if array.ndim in (1, 2) else 0
         if array.dtype.names:
             columns = list(array.dtype.names)
         elif unnamed := layout.unnamed_columns(width):

@@ -1,6 +1,7 @@
 """Cells of any type become numbers and ids, or an error that names the cell."""
 
 import math
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -31,6 +32,8 @@ _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 _GROUPED = r"^\d{1,3}([,.' \x{a0}\x{202f}]\d{3})+$"
 # "Gaia DR3 ...", a spreadsheet's formula or error, or a number: unlike the names 55 Cnc and 2MASS J0621-4754.
 _MEANT_AS_ID = r"(?i)^(gaia\W*e?dr|gaia_|=|#|[-+]?\d[\d.,' \x{a0}\x{202f}]{5}|[-+]?[\d.,]+(e\+?\d+)?$)"
+_NUMBER = r"^[-+\x{2212}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _GAIA_ID_STEP = 128
 _ROUNDED = "has been rounded by a spreadsheet or a float, which cannot hold a 19-digit id. "
 
@@ -42,6 +45,9 @@ def _is_text(cells: Any) -> bool:
 def _plain(cells: Any) -> Any:
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
+    if pa.types.is_duration(cells.type):  # the readers declare these to be in seconds
+        ticks = cells.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.divide(ticks, _PER_SECOND[cells.type.unit])
     is_other_text = pa.types.is_binary(cells.type) or pa.types.is_large_binary(cells.type)
     if is_other_text or pa.types.is_string_view(cells.type) or pa.types.is_fixed_size_binary(cells.type):
         return cells.cast(pa.string(), safe=False)
@@ -64,7 +70,10 @@ def _first_uncastable(cells: Any, kind: Any) -> int:
     low, high = 0, len(cells)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if _cast(cells[low:middle], kind) is None else (middle, high)
+        if _cast(cells[low:middle], kind) is None:
+            high = middle
+        else:
+            low = middle
     return low
 
 
@@ -73,20 +82,29 @@ def numbers(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np
     cells = _plain(batch.cells[role])
     if pa.types.is_boolean(cells.type) and len(cells):
         raise batch.fault(role, 0, "is not a number. Check that this is the right column.")
-    values = (
-        cells.cast(pa.float64(), safe=False)
-        if pa.types.is_integer(cells.type)
-        else _cast(cells, pa.float64())
-    )
+    if pa.types.is_integer(cells.type):
+        cells = cells.cast(pa.float64(), safe=False)
+    values = _cast(cells, pa.float64())
     if values is None and _is_text(cells):
         cells = _tidy(cells)
         if may_reach_thousands:
             cells = _without_grouping(batch, role, cells)
-        cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "\u2212", "-")
+        cells = pc.replace_substring(cells, ",", ".")
+        cells = pc.replace_substring(cells, "\u2212", "-")
         values = _cast(cells, pa.float64())
     if values is None:
         raise batch.fault(role, _first_uncastable(cells, pa.float64()), "is not a number. Correct it.")
     return values.to_numpy(zero_copy_only=False)
+
+
+def without_words(batch: Batch, role: str) -> tuple[Batch, np.ndarray]:
+    """The batch with this column's cells blanked where they are no numbers, and which those were."""
+    if not holds_text(batch, role) or _cast(_plain(batch.cells[role]), pa.float64()) is not None:
+        return batch, np.zeros(len(batch.rows), bool)
+    cells = text_cells(batch, role)
+    is_word = pc.invert(pc.match_substring_regex(cells, _NUMBER)).fill_null(False)
+    blanked = replace(batch, cells={role: pc.if_else(is_word, None, cells)})
+    return blanked, is_word.to_numpy(zero_copy_only=False)
 
 
 def optional_numbers(batch: Batch, role: str) -> np.ndarray:

@@ -6,15 +6,22 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from platofp_dask.tables.layout import BATCH_ROWS, Batch, Layout, Table, astropy_units
+from platofp_dask.tables.astropy_objects import declared_units
+from platofp_dask.tables.layout import BATCH_ROWS, Batch, Layout, Table
 
 _PIECE_ROWS = 1_000_000
 
 
-def _units(schema: pa.Schema) -> dict[str, str]:
-    declared = astropy_units((schema.metadata or {}).get(b"table_meta_yaml", b"").decode())
-    in_fields = {field.name: (field.metadata or {}).get(b"unit", b"").decode() for field in schema}
-    return declared | {name: unit for name, unit in in_fields.items() if unit}
+def arrow_units(schema: pa.Schema) -> dict[str, str]:
+    """Units by column, from astropy's description of the table or from each field's own."""
+    description = (schema.metadata or {}).get(b"table_meta_yaml", b"")
+    units = declared_units(description.decode()) or {}
+    for field in schema:
+        if pa.types.is_duration(field.type):
+            units[field.name] = "s"
+        elif unit := (field.metadata or {}).get(b"unit"):
+            units[field.name] = unit.decode()
+    return units
 
 
 class ParquetTable(Table):
@@ -24,7 +31,7 @@ class ParquetTable(Table):
         self._path = path
         with pq.ParquetFile(path) as file:
             schema, self._metadata = file.schema_arrow, file.metadata
-        super().__init__(schema.names, _units(schema), layout, label)
+        super().__init__(schema.names, arrow_units(schema), layout, label)
         self._pieces: list[tuple[int, list[int]]] = [(0, [])]
         n_rows = 0
         for group in range(self._metadata.num_row_groups):
@@ -36,9 +43,11 @@ class ParquetTable(Table):
 
     def batches(self, piece: int) -> Iterator[Batch]:
         first_row, groups = self._pieces[piece]
+        if not groups:
+            return
         columns = list(set(self.names.values()))
         with pq.ParquetFile(self._path, metadata=self._metadata, buffer_size=2**20, pre_buffer=False) as file:
-            for part in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False) if groups else ():
+            for part in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
                 cells = {role: part[name] for role, name in self.names.items()}
                 yield self._numbered(cells, first_row)
                 first_row += len(part)
@@ -51,7 +60,7 @@ class FeatherTable(Table):
         self._path = path
         with pa.OSFile(str(path)) as file:
             schema = pa.ipc.open_file(file).schema
-        super().__init__(schema.names, _units(schema), layout, label)
+        super().__init__(schema.names, arrow_units(schema), layout, label)
 
     def batches(self, piece: int) -> Iterator[Batch]:
         options = pa.ipc.IpcReadOptions(included_fields=sorted(set(self.places.values())), use_threads=False)

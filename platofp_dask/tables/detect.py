@@ -1,29 +1,34 @@
-"""Telling a file's format by its content."""
+"""Opening a table. A file's format is told by its content."""
 
 import errno
 import lzma
+import os
 import re
 import shutil
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.encoding import decode_text
+from platofp_dask.support.log import log
 from platofp_dask.tables import fixed_width
 from platofp_dask.tables.astronomical import FitsTable, NumpyTable, VoTable
 from platofp_dask.tables.columnar import FeatherTable, ParquetTable
 from platofp_dask.tables.compression import Content, packing_of
+from platofp_dask.tables.in_memory import held_table
 from platofp_dask.tables.json_table import json_table
 from platofp_dask.tables.layout import Layout, Table
-from platofp_dask.tables.text import TextTable
+from platofp_dask.tables.text import DelimitedTable
 
 FileReader = Callable[[Path, Layout, str], Table]
+# A binary format is added here, by its first bytes. One of text is added in `_text_table`.
 _FILE_READERS: dict[bytes, FileReader] = {
     b"PAR1": ParquetTable,
     b"ARROW1": FeatherTable,
@@ -53,6 +58,20 @@ def is_parquet(path: Path) -> bool:
 
 
 @contextmanager
+def read_table(source: Any, layout: Layout, label: str) -> Iterator[Table]:
+    """Open a path, or a table in memory that `label` names. Its notes are logged as warnings at the end."""
+    opened: AbstractContextManager[Table]
+    if isinstance(source, str | os.PathLike):
+        opened = open_table(Path(source).expanduser(), layout)
+    else:
+        opened = nullcontext(held_table(source, layout, label))
+    with opened as table:
+        yield table
+    for note in table.notes:
+        log.warning(note)
+
+
+@contextmanager
 def open_table(
     path: Path, layout: Layout, *, label: str | None = None, scratch: Path | None = None
 ) -> Iterator[Table]:
@@ -64,7 +83,9 @@ def open_table(
         content = Content(path, label)
         reader = _file_reader(content.head, label)
         if reader is None:
-            yield _text_table(content, layout, label)
+            table = _text_table(content, layout, label)
+            table.text_bytes = content.read
+            yield table
             return
         if content.packing:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch))) / "table"
@@ -98,7 +119,7 @@ def _text_table(content: Content, layout: Layout, label: str) -> Table:
         return fixed_width.cds_table(decode_text(content.read()), layout, label)
     if description := fixed_width.description_in(decode_text(content.readme()), content.name):
         return fixed_width.cds_table(decode_text(content.read()), layout, label, description)
-    return TextTable(content, layout, label)
+    return DelimitedTable(content, layout, label)
 
 
 @contextmanager

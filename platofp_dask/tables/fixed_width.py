@@ -26,9 +26,9 @@ def is_ipac(head: str) -> bool:
     header = [line for line in lines if line.startswith("|") and line.endswith("|")]
     has_types = len(header) > 1 and re.fullmatch(r"[|\sa-z]+", header[1])
     has_rows = len(lines) > len(header) and not re.search(r"\||---", lines[len(header)])
-    return (
-        0 < len(header) <= 4 and lines[0] == header[0] and bool(has_rows or (has_types and lines == header))
-    )
+    if not 0 < len(header) <= 4 or lines[0] != header[0]:
+        return False
+    return bool(has_rows or (has_types and lines == header))
 
 
 def is_machine_readable(head: str) -> bool:
@@ -79,8 +79,10 @@ def _table(text: str, description: str, astropy_format: str, kind: str, layout: 
 def _join_split_angles(table: Any) -> None:
     """CDS gives hours, minutes and seconds a column each. Joined, they are a sexagesimal angle."""
     for name, parts in _SPLIT_ANGLES.items():
-        if name not in table.colnames and set(parts) <= set(table.colnames):
-            cells = [np.ma.filled(table[part].astype(str), "") for part in parts]
-            table[name] = [
-                "".join(row[:-3]) + ":".join(row[-3:]).strip(":") for row in zip(*cells, strict=True)
-            ]
+        present = [part for part in parts if part in table.colnames]
+        if name in table.colnames or present not in (list(parts), list(parts[:-1])):  # seconds may be lacking
+            continue
+        cells = [np.ma.filled(table[part].astype(str), "") for part in present]
+        signs = cells.pop(0) if name == "DE" else [""] * len(table)
+        angles = [":".join(row).strip(":") for row in zip(*cells, strict=True)]
+        table[name] = [sign + angle for sign, angle in zip(signs, angles, strict=True)]

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from platofp_dask.errors import PlatofpError
+from platofp_dask.tables import astropy_objects
 from platofp_dask.tables.astronomical import to_arrow
+from platofp_dask.tables.columnar import arrow_units
 from platofp_dask.tables.layout import Batch, Layout, Table
 
 
@@ -39,19 +42,40 @@ class HeldTable(Table):
 
 
 def held_table(table: Any, layout: Layout, label: str) -> HeldTable:
-    if hasattr(table, "colnames"):  # astropy
-        units = {name: str(getattr(table[name], "unit", None) or "") for name in table.colnames}
-        return HeldTable(table.colnames, units, lambda n: to_arrow(table.columns[n].value), layout, label)
+    if astropy_objects.is_coordinate(table):
+        return _of_columns(astropy_objects.coordinate_columns(table), layout, label)
+    if hasattr(table, "colnames"):
+        return _of_columns(astropy_objects.plain_columns(table), layout, label)
     if isinstance(table, pa.Table):
-        return HeldTable(table.column_names, {}, table.column, layout, label)
+        return HeldTable(table.column_names, arrow_units(table.schema), table.column, layout, label)
 
     import pandas as pd
 
     if isinstance(table, pd.DataFrame):
-        levels = [name for name in table.index.names if name is not None and name not in table.columns]
-        frame = table.reset_index(levels) if levels else table
-        names = list(map(str, frame.columns))
-        return HeldTable(names, {}, lambda n: pa.array(frame.iloc[:, n], from_pandas=True), layout, label)
+        return _of_frame(table, layout, label)
     raise PlatofpError(
         f"Expected a path, or a pandas, astropy, Arrow or Dask table, but this is a {type(table).__name__}."
     )
+
+
+def _of_columns(columns: Mapping[str, tuple[Any, str]], layout: Layout, label: str) -> HeldTable:
+    arrays = [values for values, _ in columns.values()]
+    units = {name: unit for name, (_, unit) in columns.items()}
+    return HeldTable(list(columns), units, lambda place: to_arrow(arrays[place]), layout, label)
+
+
+def _of_frame(frame: Any, layout: Layout, label: str) -> HeldTable:
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    names = list(map(str, frame.columns))
+    columns = {}
+    units = {}
+    for place in layout.match(names).values():
+        column = frame.iloc[:, place]
+        if column.dtype.kind == "m":
+            units[names[place]] = "s"
+        elif column.dtype == object and any(map(astropy_objects.is_astropy_value, column.dropna()[:1])):
+            column, units[names[place]] = astropy_objects.values_and_unit(np.asarray(column))
+        columns[place] = column
+    return HeldTable(names, units, lambda place: pa.array(columns[place], from_pandas=True), layout, label)

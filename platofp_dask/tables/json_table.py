@@ -34,7 +34,8 @@ def json_table(text: str, layout: Layout, label: str) -> Table:
 def _parse(text: str) -> Any:
     """One document, or one on each line. Numbers stay text, so that no id passes through a float."""
     decoder = json.JSONDecoder(parse_int=str, parse_float=str)
-    document, end = decoder.raw_decode(text := text.strip())
+    text = text.strip()
+    document, end = decoder.raw_decode(text)
     if end == len(text):
         return document
     return [decoder.decode(line) for line in text.split("\n") if line.strip()]

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from platofp_dask.errors import PlatofpError
+from platofp_dask.support.encoding import is_legacy
 
 BATCH_ROWS = 500_000
 MAX_COLUMNS = 10_000
 MASK = ".mask"
 GAIA_PREFIX = "(?i:gaia[ _\u00a0]*e?dr[0-9][ _\u00a0]+)"  # as in "Gaia DR3 123"
-_UNIT_IN_NAME = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
-_ASTROPY_UNIT = re.compile(r"name: *([^,\s}]+)[,\s#]+(?:datatype: *\w+[,\s#]+)?unit: *([^,\n}]+)")
+_UNIT_IN_NAME = re.compile(r"[(\[]([^()\[\]]*)[)\]]$|[_ /]*([%\u2030])$")  # as in 'RA (h)' and depth_%
 
 
 def without_unit(name: str) -> str:
@@ -29,9 +29,13 @@ def plain_name(name: str, *, keeps_unit: bool = False) -> str:
     """A column name without case, padding, punctuation or a unit in brackets.
 
     A leading underscore stays: it marks VizieR's computed columns, such as the position angle _p.
+    So does the last character of DE-, which is CDS's column of signs.
     """
     name = (name.strip() if keeps_unit else without_unit(name)).lower()
-    return "_" * name.startswith("_") + re.sub(r"[^0-9a-z]", "", name)
+    if name == "de-":
+        return name
+    letters = re.sub(r"[^0-9a-z]", "", name)
+    return f"_{letters}" if name.startswith("_") else letters
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,8 @@ class Layout:
         unmet = [
             need for need, options in self.needs.items() if not any(roles <= set(found) for roles in options)
         ]
-        return [
-            f"'{name}' (set for {role})" for role, name in self.chosen.items() if role not in found
-        ] or unmet
+        lacking = [f"'{name}' (set for {role})" for role, name in self.chosen.items() if role not in found]
+        return lacking or unmet
 
     def require(self, columns: Sequence[str], label: str) -> dict[str, int]:
         if len(columns) > MAX_COLUMNS:
@@ -114,12 +117,13 @@ class Layout:
             )
         found = self.match(columns)
         if missing := self.missing(found):
-            shown = ", ".join(repr(column[:30]) for column in columns[:25]) + (
-                ", ..." if len(columns) > 25 else ""
-            )
+            shown = ", ".join(repr(column[:30]) for column in columns[:25])
+            if len(columns) > 25:
+                shown += ", ..."
+            advice = [*self._hidden_columns(columns), self.remedy, self._mapping(found)]
             raise PlatofpError(
                 f"{label} has no column for {' or '.join(missing)}. Its columns: {shown or 'none'}. "
-                + " ".join(filter(None, [*self._hidden_columns(columns), self.remedy, self._mapping(found)]))
+                + " ".join(filter(None, advice))
             )
         for place in found.values():
             if list(columns).count(columns[place]) > 1:
@@ -137,11 +141,10 @@ class Layout:
 
     def _mapping(self, found: Mapping[str, int]) -> str:
         """How to name the columns that would meet each need with the least effort."""
-        lacking = {role for role in self.chosen if role not in found} or {
-            role
-            for options in self.needs.values()
-            for role in min((roles - set(found) for roles in options), key=len)
-        }
+        lacking = {role for role in self.chosen if role not in found}
+        if not lacking:
+            for options in self.needs.values():
+                lacking |= min((roles - set(found) for roles in options), key=len)
         flags = " ".join(f"--set {self.setting}.{role}=NAME" for role in self.names if role in lacking)
         return f"If it has what is missing under another name, say so: {flags}." if self.setting else ""
 
@@ -189,7 +192,8 @@ class Batch:
 
     def __post_init__(self) -> None:
         for role in [role for role in self.cells if role + MASK in self.cells]:
-            self.cells[role] = pc.if_else(self.cells.pop(role + MASK).cast("bool"), None, self.cells[role])
+            is_masked = self.cells.pop(role + MASK).cast("bool")
+            self.cells[role] = pc.if_else(is_masked, None, self.cells[role])
 
     def fault(self, role: str, index: int, problem: str) -> PlatofpError:
         value = self.cells[role][int(index)].as_py()
@@ -205,7 +209,7 @@ class Table:
 
     format: str
     n_pieces = 1
-    is_encoding_guessed = False
+    text_bytes: Callable[[], bytes] | None = None  # reads a file of text whose encoding was not declared
     titles: Sequence[tuple[int, str]] = ()  # lines, with their numbers, above a table that has no header
 
     def __init__(self, columns: Sequence[str], units: Mapping[str, str], layout: Layout, label: str) -> None:
@@ -222,6 +226,20 @@ class Table:
         for piece in range(self.n_pieces):
             yield from self.batches(piece)
 
+    def column_fault(self, role: str, problem: str) -> PlatofpError:
+        return PlatofpError(f"{self.label}, column '{self.names[role]}', {problem}")
+
+    def note_encoding(self, names: Iterable[str]) -> None:
+        """Say which code page was assumed, if it bears on these names."""
+        if self.text_bytes is None or all(map(str.isascii, names)):
+            return
+        if is_legacy(self.text_bytes()):
+            self.note(
+                f"{self.label} is not in UTF-8, and its names are read as Windows-1252. That garbles "
+                "Cyrillic, Greek and East Asian ones. If they look wrong, save it as UTF-8."
+            )
+        self.text_bytes = None  # one look is enough
+
     def note(self, warning: str) -> None:
         if warning not in self.notes:
             self.notes.append(warning)
@@ -232,6 +250,9 @@ class Table:
 
     def note_overflow(self) -> None:
         self.note(f"{self.label} is marked OVERFLOW: the archive cut the query short, so rows are missing.")
+
+    def note_lost_units(self) -> None:
+        self.note(f"{self.label} has a damaged description of its columns, so their units are not read.")
 
     def note_open_end(self, line_number: int) -> None:
         self.note(
@@ -244,12 +265,14 @@ class Table:
         return Batch(cells, n_rows_above + np.arange(1, n_rows + 1), self.names, self.label)
 
 
-def astropy_units(description: str) -> dict[str, str]:
-    """Units by column name, from the YAML that astropy puts in ECSV headers and Parquet metadata."""
-    return dict(_ASTROPY_UNIT.findall(description))
+def failed_query(label: str, reason: str) -> PlatofpError:
+    reason = " ".join(reason.split())[-500:] or "no reason is given"
+    return PlatofpError(f"{label} is from a query that failed ({reason}), so rows are missing. Repeat it.")
 
 
 def unit_of(table: Table, role: str) -> str:
     """A column's unit in lower case, as the file declares it or as its name has it in brackets."""
-    in_name = _UNIT_IN_NAME.search(table.names[role].strip())
-    return (table.units[role] or (in_name[1] if in_name else "")).strip("[]() '\"-").lower()
+    unit = table.units[role]
+    if not unit and (in_name := _UNIT_IN_NAME.search(table.names[role].strip())):
+        unit = in_name[1] or in_name[2] or ""
+    return unit.strip("[]() '\"-").lower()

@@ -10,13 +10,16 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.encoding import is_legacy, open_text
+from platofp_dask.support.encoding import open_text
 from platofp_dask.tables import text_header as lines
 from platofp_dask.tables.compression import Content
-from platofp_dask.tables.layout import Batch, Layout, Table
+from platofp_dask.tables.layout import Batch, Layout, Table, failed_query
 
 BLOCK_CHARS = 24 * 2**20
+_MAX_CELL_LINES = 100
 _OVERFLOW = re.compile(r"#INFO\W+(QUERY_STATUS\W+OVERFLOW|Warning\W+truncated)")  # as VizieR writes it
+_FAILURE = re.compile(r"#INFO\W+QUERY_STATUS\W+ERROR(.*)")
+_SPACED_ANGLE = re.compile(r"[-+\u2212]?\d{1,3} [0-5]?\d \d\d?([.,]\d*)?")  # 06 21 12.5
 # What a spreadsheet's user adds below the rows.
 _TOTAL = re.compile(r'(?i)[\s",;|]*(totals?|sum|mean|average):?["\s]*[,;\t|]')
 _FORMATS = {
@@ -28,27 +31,30 @@ _FORMATS = {
 }
 
 
-class TextTable(Table):
+class DelimitedTable(Table):
     def __init__(self, content: Content, layout: Layout, label: str) -> None:
         self._content = content
         with self._open() as text:
-            self._header = header = lines.find_header(text, layout, label)
+            header = lines.find_header(text, layout, label)
+        self._header = header
         super().__init__(header.columns, header.units, layout, label)
         self.format = _FORMATS[header.delimiter]
-        self.titles, self.is_encoding_guessed = header.titles, is_legacy(content.head)
+        self.titles = header.titles
+        if header.has_lost_units:
+            self.note_lost_units()
 
     def batches(self, piece: int) -> Iterator[Batch]:
         self._place, self._n_other_tables = "rows", 0
         n_lines = self._header.n_lines
         with self._open() as text:
             for _ in range(n_lines):
-                self._heed_overflow(text.readline())
+                self._heed_query_status(text.readline())
             while block := self._read_block(text, n_lines):
-                self._heed_overflow(block)
-                n_block_lines = block.count("\n") + (not block.endswith("\n"))
-                batch = self._split_regular(block, n_lines, n_block_lines) or self._split_by_line(
-                    block, n_lines
-                )
+                self._heed_query_status(block)
+                n_block_lines = block.removesuffix("\n").count("\n") + 1
+                batch = self._split_regular(block, n_lines, n_block_lines)
+                if batch is None:
+                    batch = self._split_by_line(block, n_lines)
                 n_lines += n_block_lines
                 if not block.endswith("\n") and len(self._header.columns) - 1 in self.places.values():
                     self.note_open_end(n_lines)
@@ -60,19 +66,25 @@ class TextTable(Table):
         with self._content.open() as stream, open_text(stream, self._content.head) as text:
             yield text
 
-    def _heed_overflow(self, text: str) -> None:
-        if "#" in text and _OVERFLOW.search(text):
+    def _heed_query_status(self, text: str) -> None:
+        if "#" not in text:
+            return
+        if failure := _FAILURE.search(text):
+            raise failed_query(self.label, failure[1])
+        if _OVERFLOW.search(text):
             self.note_overflow()
 
     def _read_block(self, text: IO[str], n_lines: int) -> str:
         """Whole lines, and never half of a quoted cell that spans lines."""
         block = text.read(BLOCK_CHARS)
         is_open = '"' in block and block.count('"') % 2 == 1
-        for _ in range(100):
+        for _ in range(_MAX_CELL_LINES):
             rest = text.readline(lines.MAX_LINE_CHARS + 1)
             if len(rest) > lines.MAX_LINE_CHARS:
                 raise lines.too_long(self.label, n_lines + block.count("\n") + 1)
-            block, is_open = block + rest, is_open != (rest.count('"') % 2 == 1)
+            block += rest
+            if rest.count('"') % 2:
+                is_open = not is_open
             if not rest or not is_open:
                 break
         return block
@@ -123,6 +135,8 @@ class TextTable(Table):
             elif self._is_data(line):
                 row = line if header.is_named else lines.without_remark(line)
                 cells = lines.split_line(row, header.delimiter)
+                if len(cells) > len(header.columns) and header.delimiter == lines.SPACES:
+                    cells = self._with_whole_angles(cells)
                 if len(cells) != len(header.columns):
                     self._check_length(cells, number)
                 rows.append([cells[place] for place in places])
@@ -141,13 +155,25 @@ class TextTable(Table):
         if header.columns[-1] in line and lines.header_names(line, header.delimiter) == header.columns:
             self._place = "our header" if header.is_ruled else "rows"
         elif header.is_ruled and lines.is_rule(line):
-            self._n_other_tables += self._place == "outside"
-            self._place = "outside" if self._place == "outside" else "rows"
+            if self._place == "outside":
+                self._n_other_tables += 1
+            else:
+                self._place = "rows"
         elif header.is_ruled and line.startswith(("#Table", "#RESOURCE", "]]>")):
             self._place = "outside"
         else:
             return self._place == "rows" and not lines.is_blank(line) and not lines.is_comment(line)
         return False
+
+    def _with_whole_angles(self, cells: list[str]) -> list[str]:
+        """Join the three parts of RA and of Dec, if that leaves one cell for each column."""
+        joined = list(cells)
+        for place in sorted(self.places[role] for role in ("ra", "dec") if role in self.places):
+            angle = " ".join(joined[place : place + 3])
+            if not _SPACED_ANGLE.fullmatch(angle):
+                return cells
+            joined[place : place + 3] = [angle]
+        return joined if len(joined) == len(self._header.columns) else cells
 
     def _check_length(self, cells: list[str], line_number: int) -> None:
         columns = self._header.columns
@@ -158,28 +184,40 @@ class TextTable(Table):
                 "again. If the line is no row of the table, remove it or start it with #."
             )
         if any(cell.strip() for cell in cells[len(columns) :]):
+            if self._header.delimiter == lines.SPACES:
+                raise PlatofpError(
+                    f"{where}. Put quotes around names and sexagesimal angles that have spaces in them."
+                )
             raise PlatofpError(f"{where}. Look for a stray delimiter, or a decimal comma that needs quotes.")
 
 
 def _records(block: str, n_above: int, header: lines.Header) -> Iterator[tuple[int, str]]:
-    """Lines with their numbers. Those of a quoted cell that spans lines are joined.
-
-    A line that is a whole row by itself is never joined: then the quotes were ditto or arcsecond marks.
-    """
-    delimiter = header.delimiter
+    """Lines with their numbers. Those of a quoted cell that spans lines are joined."""
     parts = block.removesuffix("\n").split("\n")
     index = 0
     while index < len(parts):
-        line, end = parts[index], index + 1
-        tail = line.rpartition('"')[0] if line.count('"') % 2 else None
-        if tail is not None and (not tail or tail.endswith(delimiter)) and not lines.is_comment(line):
-            closing = (
-                later for later in range(end, min(end + 100, len(parts))) if parts[later].count('"') % 2
-            )
-            end = next(closing, index) + 1
-            rows = (lines.split_line(part, delimiter) for part in parts[index + 1 : end])
-            if any(len(row) >= len(header.columns) for row in rows):
-                end = index + 1
-            line = " ".join(parts[index:end])
-        yield n_above + index + 1, line
-        index = end
+        n_lines = 1
+        if parts[index].count('"') % 2:
+            n_lines = _lines_in_record(parts[index : index + _MAX_CELL_LINES], header)
+        yield n_above + index + 1, " ".join(parts[index : index + n_lines])
+        index += n_lines
+
+
+def _lines_in_record(parts: list[str], header: lines.Header) -> int:
+    """How many lines belong to the first, which has an odd quote. It may be a ditto or an arcsecond mark."""
+    delimiter = header.delimiter
+    opening = re.search(rf'(?:^|{re.escape(delimiter)})"((?:[^"]|"")*)$', parts[0])
+    closing = next((n for n in range(1, len(parts)) if parts[n].count('"') % 2), None)
+    if opening is None or closing is None or parts[0].lstrip().startswith(lines.COMMENT_MARKS):
+        return 1
+    record = parts[: closing + 1]
+    n_columns = len(header.columns)
+    if all(len(lines.split_line(part, delimiter)) < n_columns for part in record[1:]):
+        return len(record)
+    # A later line could be a row by itself. It is one if the first line is, or if the whole is none.
+    is_first_a_row = len(parts[0].split(delimiter)) >= n_columns
+    could_be_ditto = not opening[1].partition(delimiter)[0].strip()
+    is_ever_a_row = any(len(part.split(delimiter)) == n_columns for part in record[1:])
+    if is_first_a_row and (could_be_ditto or is_ever_a_row):
+        return 1
+    return len(record) if len(lines.split_line(" ".join(record), delimiter)) == n_columns else 1

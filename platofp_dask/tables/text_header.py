@@ -2,18 +2,20 @@
 
 import csv
 import re
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import IO
 
 from platofp_dask.errors import PlatofpError
-from platofp_dask.tables.layout import GAIA_PREFIX, Layout, astropy_units
+from platofp_dask.tables.astropy_objects import declared_units
+from platofp_dask.tables.layout import GAIA_PREFIX, Layout
 
 MAX_LINE_CHARS = 1_000_000
 MAX_LINES_ABOVE_HEADER = 20_000
 SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
-_COMMENT_MARKS = ("#", "//", "%", "\\")
+COMMENT_MARKS = ("#", "//", "%", "\\")
 _MAX_TITLE_LINES = 2_000
 _CELL_LIKE_A_COMMENT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t][-+\d])|\\N")
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
@@ -21,7 +23,8 @@ _DESIGNATION = re.compile(rf"{GAIA_PREFIX}\d{{4,}}")
 _LONG_ID = re.compile(r"(?<![.,\d])\d{15}")
 _ANGLE = re.compile(r"[-+\u2212]?\d+[:hd ]\d+[:m ][\d.]+s?")
 _UNIT = re.compile(
-    r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|ppt|mmag|%|min|h|hours?|hourangle|h:m:s|d:m:s|d|days?|-)[)\]]?"
+    r"[(\[]?(deg|degrees?|rad|mag|mas|mas/yr|yr|ppm|ppt|mmag|%|min|h|hours?|hourangle|h:m:s|d:m:s|d|days?|-"
+    r"|px|pix|pixels?|arcsec|percent)[)\]]?"
 )
 
 
@@ -33,6 +36,7 @@ class Header:
     units: dict[str, str] = field(default_factory=dict)
     is_ruled: bool = False  # dashes underline it, as in VizieR's exports, where more tables may follow
     is_named: bool = True  # false if the file has no header, and the names are the layout's
+    has_lost_units: bool = False  # it is ECSV's, and cannot be parsed
     titles: list[tuple[int, str]] = field(default_factory=list)  # the lines above such a table
 
 
@@ -55,7 +59,7 @@ def is_blank(line: str) -> bool:
 
 def is_comment(line: str) -> bool:
     line = line.lstrip(' \t"\ufeff')
-    return line.startswith(_COMMENT_MARKS) and not _CELL_LIKE_A_COMMENT.match(line)
+    return line.startswith(COMMENT_MARKS) and not _CELL_LIKE_A_COMMENT.match(line)
 
 
 def without_remark(line: str) -> str:
@@ -123,7 +127,8 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
                 score = (n_known, len(header.columns) if n_known or not n_other_lines else 0)
                 if score > closest_score:
                     closest, closest_score = header, score
-            n_other_lines, has_more_tables = n_other_lines + 1, has_more_tables or is_rule(line)
+            n_other_lines += 1
+            has_more_tables |= is_rule(line)
             if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:
                 break
     found = best or closest
@@ -139,7 +144,11 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
     if not found.is_named:
         found.titles = [(n, line.strip()) for n, line in enumerate(above[:-1], 1) if _is_title(line)]
     layout.require(found.columns, f"{label} (header at line {found.n_lines})")
-    found.units |= astropy_units("".join(above)) if "%ECSV" in above[0] else {}
+    if "%ECSV" in above[0]:
+        description = [line[1:] for line in above[1:] if line.startswith("# ")]
+        units = declared_units(textwrap.dedent("".join(description)))
+        found.has_lost_units = units is None
+        found.units |= units or {}
     return found
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -21,6 +22,8 @@ _PLANET = re.compile(r"(\.\d\d|[ _][b-i])$")  # as in TOI-700.01 and WASP-18 b
 def names_in(batch: Batch, more: np.ndarray) -> list[str]:
     """All names of each row in one text, starting with `more`."""
     columns = [_names_of(batch, role) for role in NAME_ROLES if role in batch.cells]
+    if not columns and not any(more):
+        return list(more)
     return [joined(row) for row in zip(map(_tidy, more), *columns, strict=True)]
 
 
@@ -51,10 +54,32 @@ def joined(names: Iterable[str]) -> str:
     return SEPARATOR.join(dict.fromkeys(name for text in names for name in text.split(SEPARATOR) if name))
 
 
-def goes_by(names: str, word: str) -> bool:
-    """Whether `word` is one of the names, or the host of one. Case, spaces and hyphens do not matter."""
-    spellings = {form for name in names.split(SEPARATOR) for form in (name, _PLANET.sub("", name))}
-    return bool(_key(word)) and _key(word) in map(_key, spellings)
+def planet_among(names: str) -> str:
+    """The first of these names that is a planet's, else all of them."""
+    return next(filter(_PLANET.search, names.split(SEPARATOR)), names)
+
+
+class NameIndex:
+    """Stars by their names, and by the hosts of those. Case, spaces and hyphens do not matter."""
+
+    def __init__(self, source_ids: Iterable[int], names: Iterable[str]) -> None:
+        self._ids: dict[str, set[int]] = defaultdict(set)
+        for source_id, its_names in zip(source_ids, names, strict=True):
+            for name in its_names.split(SEPARATOR):
+                self._ids[_key(name)].add(int(source_id))
+                self._ids[_key(_PLANET.sub("", name))].add(int(source_id))
+        self._ids.pop("", None)
+
+    def find(self, names: str) -> int | None:
+        """The id of the star that the first unambiguous one of these names stands for."""
+        known = [self._ids[key] for key in map(_key, names.split(SEPARATOR)) if key in self._ids]
+        for ids in known:
+            if len(ids) == 1:
+                return min(ids)
+        if known:
+            shown = ", ".join(map(str, sorted(known[0])[:5]))
+            raise PlatofpError(f"'{names}' names several stars: {shown}. Give one's id.")
+        return None
 
 
 def _key(name: str) -> str:

@@ -1,4 +1,7 @@
-"""Looking for a list's ids and positions in the tiles of a store, one tile at a time."""
+"""Looking for entries' ids and positions in the tiles of a store, one tile at a time.
+
+Each entry also has `field_epoch`, the year to which the run moves its stars, or NaN.
+"""
 
 import hpgeom
 import numpy as np
@@ -56,6 +59,8 @@ def _read(tile: StoredTile, columns: list[str]) -> Stars:
 def find_ids(entries: pd.DataFrame, store: Store | Stars) -> pd.DataFrame:
     """A Gaia id leads to its tile. In a store of other ids, the remaining tiles' ids are searched too."""
     wanted = entries[entries["has_id"]]
+    if wanted.empty:
+        return _joined_pairs([])
     if not isinstance(store, Store):
         return _joined_pairs([_with_ids(wanted, store, "")])
     likely = _tiles_near(*id_position_deg(wanted["source_id"].to_numpy()), store)
@@ -110,11 +115,11 @@ def _around(entries: pd.DataFrame, stars: Stars, tile_name: str, radius_arcsec: 
 
 def _candidates(entries: pd.DataFrame, stars: Stars, radius_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
     """The places of the entries and stars that are close enough for proper motion to bring them together."""
-    epochs = np.r_[USUAL_EPOCHS, entries["ref_epoch"].dropna().unique()]
+    stated_epochs = pd.concat([entries["ref_epoch"], entries["field_epoch"]]).dropna().unique()
+    epochs = np.r_[USUAL_EPOCHS, stated_epochs]
     years = np.maximum(_epochs(stars) - epochs.min(), epochs.max() - _epochs(stars))
-    star_reach_deg = (
-        radius_arcsec + np.nan_to_num(np.hypot(stars["pmra"], stars["pmdec"])) * years / 1000
-    ) / 3600
+    star_speed_mas = np.nan_to_num(np.hypot(stars["pmra"], stars["pmdec"]))
+    star_reach_deg = (radius_arcsec + star_speed_mas * years / 1000) / 3600
     speed_mas = np.nan_to_num(np.hypot(entries["pmra"], entries["pmdec"]))
     entry_reach_deg = (radius_arcsec + speed_mas * years.max(initial=0) / 1000) / 3600
     listed = {name: entries[name].to_numpy() for name in ("ra", "dec")}
@@ -151,8 +156,11 @@ def _pairs(entries: pd.DataFrame, stars: Stars, star: np.ndarray, tile_name: str
     # The star's own motion is used, or else the list's.
     pmra, pmdec = (np.where(np.isnan(stars[name]), listed[name], stars[name]) for name in ("pmra", "pmdec"))
     least_arcsec = np.full(len(star), np.nan)
-    for usual_epoch in USUAL_EPOCHS:
-        years = np.where(np.isnan(listed["ref_epoch"]), usual_epoch, listed["ref_epoch"]) - _epochs(stars)
+    # A position that we printed ourselves is for the stars' own epoch, or for the run's.
+    field_epoch = entries["field_epoch"].fillna(USUAL_EPOCHS[-1]).to_numpy()
+    for tried_epoch in (*USUAL_EPOCHS, _epochs(stars), field_epoch):
+        epoch = np.where(np.isnan(listed["ref_epoch"]), tried_epoch, listed["ref_epoch"])
+        years = epoch - _epochs(stars)
         then_deg = moved_deg(stars["ra"], stars["dec"], pmra, pmdec, years)
         least_arcsec = np.fmin(least_arcsec, separation_arcsec(*then_deg, listed["ra"], listed["dec"]))
     found = stars | {"entry": entries.index, "tile": tile_name, "separation_arcsec": least_arcsec}

@@ -1,4 +1,4 @@
-"""A list of stars as people have it becomes entries: a Gaia id or a position each, and names."""
+"""Entries: how a row of a list or of signals, or a word, names a star by id, position or name."""
 
 import re
 from collections.abc import Mapping
@@ -13,16 +13,16 @@ from platofp_dask.catalog.known_layouts import ANY_NAME, KNOWN_LAYOUTS, LIST_NAM
 from platofp_dask.catalog.targets.names import names_in
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.positions import ID_REACH_ARCSEC, id_position_deg
-from platofp_dask.support.log import log
 from platofp_dask.tables.cells import identifiers, numbers, texts
-from platofp_dask.tables.detect import open_table
+from platofp_dask.tables.columns import FILL_VALUES
+from platofp_dask.tables.detect import read_table
 from platofp_dask.tables.in_memory import held_table
 from platofp_dask.tables.layout import GAIA_PREFIX, Batch, Layout, Table
 
 # An entry's columns, and what stands in each where the list says nothing.
 _BLANK_ENTRY: dict[str, Any] = {
     "row": 0,  # its line in a text file, else its number from 1
-    "source_id": 0,
+    "source_id": 0,  # it counts only with has_id
     "has_id": False,
     "release": "",  # of the id, such as "dr2"
     "ra": np.nan,
@@ -38,6 +38,7 @@ _BLANK_ENTRY: dict[str, Any] = {
 USUAL_EPOCHS = (2000.0, 2015.5, 2016.0)
 _UNKNOWN_MOTION_MAS = 1000.0  # per year; few stars are faster
 _LATEST_EPOCH = 2035.0
+_PART_OF_ANGLE = re.compile(r"[-+\u2212]?[\d.][\d.:hdms\u00b0'\"\u2032\u2033]*")
 
 
 def list_layout(columns: Mapping[Any, str]) -> Layout:
@@ -62,18 +63,12 @@ def make_entries(n_entries: int, **columns: Any) -> pd.DataFrame:
 
 def read_entries(path: Path, columns: Mapping[Any, str] | None = None) -> pd.DataFrame:
     """One entry for each row of a list. `columns` is the setting targets.columns."""
-    with open_table(path, list_layout(columns or {})) as table:
+    with read_table(path, list_layout(columns or {}), str(path)) as table:
         parts = [entries_of(batch, table) for batch in table.all_batches() if len(batch.rows)]
-    if table.titles:  # in a list with no header, these may well be stars
-        rows, names = zip(*table.titles, strict=True)
-        parts.insert(0, make_entries(len(rows), row=rows, name=names))
-    if table.is_encoding_guessed and not all(name.isascii() for part in parts for name in part["name"]):
-        table.note(
-            f"{path} is not in UTF-8, and its names are read as Windows-1252. "
-            "If they look wrong, save it as UTF-8."
-        )
-    for note in table.notes:
-        log.warning(note)
+        if table.titles:  # in a list with no header, these may well be stars
+            rows, names = zip(*table.titles, strict=True)
+            table.note_encoding(names)
+            parts.insert(0, make_entries(len(rows), row=rows, name=names))
     if not any((part["has_id"] | part["ra"].notna()).any() for part in parts):
         raise PlatofpError(
             f"The target list {path} holds no id and no position. It needs Gaia ids, or columns ra and dec: "
@@ -88,9 +83,7 @@ def entry_of_word(word: str) -> pd.DataFrame | None:
     angles = re.split(r"[,;\s]+", word)
     if re.fullmatch(rf"({GAIA_PREFIX}|-)?\d+", word):
         cells = {"source_id": [word]}
-    elif len(angles) in (2, 6) and all(
-        re.fullmatch(r"[-+\u2212]?[\d.][\d.:hdms\u00b0'\"]*", a) for a in angles
-    ):
+    elif len(angles) in (2, 6) and all(map(_PART_OF_ANGLE.fullmatch, angles)):
         half = len(angles) // 2
         cells = {"ra": [" ".join(angles[:half])], "dec": [" ".join(angles[half:])]}
     else:
@@ -100,7 +93,7 @@ def entry_of_word(word: str) -> pd.DataFrame | None:
 
 
 def entries_of(batch: Batch, table: Table) -> pd.DataFrame:
-    """The entries of any table whose layout has some of a list's roles."""
+    """The entries of any table whose layout has the roles of ENTRY_NAMES."""
     columns: dict[str, Any] = {"row": batch.rows, "has_id": np.zeros(len(batch.rows), bool)}
     has_positions = "ra" in batch.cells and "dec" in batch.cells
     other_names = np.full(len(batch.rows), "", object)
@@ -113,11 +106,9 @@ def entries_of(batch: Batch, table: Table) -> pd.DataFrame:
                 raise
             table.note(f"{error} The positions are used instead.")
         else:
-            columns |= {
-                "source_id": ids,
-                "has_id": ~is_blank,
-                "release": astrometry.gaia_releases(batch, table),
-            }
+            columns["source_id"] = ids
+            columns["has_id"] = ~is_blank
+            columns["release"] = astrometry.gaia_releases(batch, table)
             other_names[is_blank] = texts(batch, "source_id")[is_blank]
     if has_positions:
         try:
@@ -128,7 +119,9 @@ def entries_of(batch: Batch, table: Table) -> pd.DataFrame:
             table.note(f"{error} Only the ids are used.")
     if "name" in batch.cells and table.names["name"] == table.names.get("source_id"):
         del batch.cells["name"]  # what is no id in it is among the other names already
-    columns |= {"name": names_in(batch, other_names), "metric": texts(batch, "metric")}
+    columns["name"] = names_in(batch, other_names)
+    columns["metric"] = texts(batch, "metric")
+    table.note_encoding(columns["name"])
     return make_entries(len(batch.rows), priority=_priorities(batch, table), **columns)
 
 
@@ -139,11 +132,13 @@ def _positions(batch: Batch, table: Table, source_id: np.ndarray) -> dict[str, n
     return columns | {
         "ra": ra_deg,
         "dec": dec_deg,
-        "ref_epoch": astrometry.stated_epochs(batch, is_needed=True),
+        "ref_epoch": astrometry.stated_epochs(batch, table, is_needed=True),
     }
 
 
 def _priorities(batch: Batch, table: Table) -> np.ndarray:
+    if "priority" not in batch.cells:
+        return np.ones(len(batch.rows))
     cells = texts(batch, "priority")
     if not any(re.search(r"\d", cell) for cell in cells):
         if any(cells):  # such as 'high' and 'low', which were not written for us
@@ -152,6 +147,10 @@ def _priorities(batch: Batch, table: Table) -> np.ndarray:
             )
         return np.ones(len(cells))
     priority = numbers(batch, "priority", may_reach_thousands=True)
+    is_filled = np.isin(priority, FILL_VALUES)
+    if is_filled.any():
+        table.note(f"{table.label}: priorities that are fill values, such as -999, are read as blank.")
+    priority = np.where(is_filled, np.nan, priority)
     if (is_bad := (priority < 0) | np.isinf(priority)).any():
         raise batch.fault("priority", int(is_bad.argmax()), "is not a weight of 0 or more. Correct it.")
     return np.where(np.isnan(priority), 1.0, priority)
