@@ -84,7 +84,11 @@ def measure_window(
 
 
 def inspect_target(
-    out: PathLike, source_id: "int | str | SkyCoord", *, settings: SettingsSource = None, picture: PathLike | None = None
+    out: PathLike,
+    source_id: "int | str | SkyCoord",
+    *,
+    settings: SettingsSource = None,
+    picture: PathLike | None = None,
 ) -> "Inspection":
     """Say which cameras see a star, which neighbours could fake a transit, and which metric would tell.
 
@@ -130,7 +134,9 @@ def inspect_target(
             f"Expected a run, a store or a star file, but got {out!r:.60}. Check the arguments' order. "
             "For a table in memory, use measure_window."
         )
-    path, who, run_folder = Path(out).expanduser(), parse_who(source_id), None
+    path = Path(out).expanduser()
+    who = parse_who(source_id)
+    run_folder = None
     if picture and (Path(picture).suffix.lower() not in (".png", ".pdf", ".svg") or Path(picture).is_dir()):
         raise PlatofpError(f"The picture's name must end in .png, .pdf or .svg, but is {picture}.")
     if path.is_file():
@@ -140,7 +146,8 @@ def inspect_target(
     elif (path / "run.json").exists() or (path / PRIVATE).exists():
         run = open_run(path)
         follow_up_settings(run, settings, "inspect")
-        star, run_folder = inspection.from_run(run, who), run.path
+        star = inspection.from_run(run, who)
+        run_folder = run.path
     else:
         problem = "holds no run or store" if path.exists() else "does not exist"
         raise PlatofpError(

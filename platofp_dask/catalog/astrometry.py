@@ -19,7 +19,8 @@ _RELEASE = r"(?i)(?P<release>dr[1-4])"
 
 def positions_deg(batch: Batch, table: Table, *, may_be_blank: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """RA in [0, 360) and Dec."""
-    ra_deg, dec_deg = angles_deg(batch, table, "ra", counts_hours=True), angles_deg(batch, table, "dec")
+    ra_deg = angles_deg(batch, table, "ra", counts_hours=True)
+    dec_deg = angles_deg(batch, table, "dec")
     is_excused = np.zeros(len(ra_deg), bool)
     if may_be_blank:
         is_filled = np.isin(ra_deg, FILL_VALUES) & np.isin(dec_deg, FILL_VALUES)
@@ -89,9 +90,11 @@ def moved_deg(
     ra_deg: np.ndarray, dec_deg: np.ndarray, pmra: np.ndarray, pmdec: np.ndarray, years: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions after some years of proper motion, in mas/yr. Where any of these is blank, they stay."""
-    east_arcsec, north_arcsec = pmra * years / 1000, pmdec * years / 1000
+    east_arcsec = pmra * years / 1000
+    north_arcsec = pmdec * years / 1000
     moves = np.isfinite(east_arcsec) & np.isfinite(north_arcsec)
-    ra_deg, dec_deg = ra_deg.copy(), dec_deg.copy()
+    ra_deg = ra_deg.copy()
+    dec_deg = dec_deg.copy()
     ra_deg[moves], dec_deg[moves] = offset_position_deg(
         ra_deg[moves], dec_deg[moves], east_arcsec[moves], north_arcsec[moves]
     )

@@ -13,11 +13,13 @@ from platofp_dask.store.sorted_batches import map_batch
 _MAX_TILES = 50_000
 _MAX_TILE_STARS = 50_000_000
 # A star is copied into the margin of each tile nearby. Past both limits, the store is mostly copies.
-_MAX_COPIES_PER_STAR, _MAX_COPIES = 20, 200_000_000
+_MAX_COPIES_PER_STAR = 20
+_MAX_COPIES = 200_000_000
 # Gaia's densest fields, in the bulge and in globular clusters, hold fewer stars than this.
 _DENSEST_PER_DEG2 = 2e6
 # Chance makes small cells uneven, so a pile has five times that, in a cell 26 arcsec wide.
-_PILE_ORDER, PILE_STARS = 13, 500
+_PILE_ORDER = 13
+PILE_STARS = 500
 
 
 def require_writable(
@@ -29,7 +31,8 @@ def require_writable(
         raise PlatofpError(
             f"The store would have {len(tiles):,} tiles, and the limit is {_MAX_TILES:,}. Unset {remedy}."
         )
-    n_stars, n_copies = int(counts.sum()), 0.0
+    n_stars = int(counts.sum())
+    n_copies = 0.0
     for tile in tiles:
         first, past_last = (index >> 2 * (INDEX_ORDER - cell_order) for index in tile.index_range)
         n_in_tile = int(counts[first:past_last].sum())
@@ -58,7 +61,9 @@ def density_warnings(counts: np.ndarray, cell_order: int, piles: Sequence[tuple[
     n_stars, cell = max(piles, default=(0, 0))
     order = _PILE_ORDER
     if n_stars < PILE_STARS:
-        n_stars, cell, order = int(counts.max()), int(counts.argmax()), cell_order
+        n_stars = int(counts.max())
+        cell = int(counts.argmax())
+        order = cell_order
     per_deg2 = n_stars / pixel_area_deg2(order)
     if per_deg2 <= _DENSEST_PER_DEG2:
         return []

@@ -50,7 +50,8 @@ def read_eclipses(path: Path, columns: Mapping[Any, str] | None = None) -> tuple
         depth, duration = _roles(table)
         parts = [_pairs(batch, table, depth, duration) for batch in table.all_batches()]
     depth_ppm, duration_h = np.concatenate([np.empty((2, 0)), *parts], axis=1)
-    is_positive, is_too_deep = (depth_ppm > 0) & (duration_h > 0), depth_ppm > _TOTAL_PPM
+    is_positive = (depth_ppm > 0) & (duration_h > 0)
+    is_too_deep = depth_ppm > _TOTAL_PPM
     usable = is_positive & ~is_too_deep
     if not usable.any():
         raise PlatofpError(f"{path} has no eclipse with a positive depth and duration. Check the file.")
@@ -110,7 +111,8 @@ def _pairs(batch: Batch, table: Table, depth: str, duration: str) -> np.ndarray:
 
 
 def _duration_h(batch: Batch, table: Table, role: str) -> np.ndarray:
-    unit, duration = _unit(table, role) or "h", _finite(batch, role)
+    unit = _unit(table, role) or "h"
+    duration = _finite(batch, role)
     if unit != "phase" or not any(orbit in batch.cells for orbit in _ORBITS):
         units.require_convertible(table, role, unit, "h")
         return units.converted(duration, unit, "h")

@@ -16,7 +16,8 @@ _MODEL_SIZE = 8192
 
 def load_population(settings: EclipseSettings) -> Population:
     if settings.depth_ppm is not None:
-        depth_ppm, duration_h = np.array([settings.depth_ppm]), np.array([settings.duration_h])
+        depth_ppm = np.array([settings.depth_ppm])
+        duration_h = np.array([settings.duration_h])
     elif settings.file:
         depth_ppm, duration_h = read_eclipses(settings.file, settings.columns)
     else:

@@ -82,7 +82,8 @@ def check_angles(table: Table, ra_deg: np.ndarray, dec_deg: np.ndarray, source_i
 
     if not len(ra_deg) or fits_the_ids(ra_deg, dec_deg):
         return
-    ra_name, dec_name = table.names["ra"], table.names["dec"]
+    ra_name = table.names["ra"]
+    dec_name = table.names["dec"]
     in_hours = (
         f"'{ra_name}' is in hours. Say so in its name, as in '{ra_name} (h)', or convert it to degrees."
     )
@@ -111,7 +112,8 @@ def check_epochs(batch: Batch, table: Table) -> None:
         return
     years_apart = np.abs(optional_numbers(batch, "ref_epoch") - numbers(batch, "other_epoch"))
     if (years_apart > 0).any():
-        ours, other = table.names["ref_epoch"], table.names["other_epoch"]
+        ours = table.names["ref_epoch"]
+        other = table.names["other_epoch"]
         table.note(
             f"{table.label}: '{ours}' and '{other}' differ. The positions are taken to be for '{ours}'. "
             f"If they are for the other, say so: --set catalog.columns.ref_epoch={other}."
@@ -150,7 +152,8 @@ def coincidence_warnings(counts: Mapping[str, int]) -> list[str]:
 
 def check_eclipses(table: Table, depth_ppm: np.ndarray, duration_h: np.ndarray, unstated: set[str]) -> None:
     """`unstated` holds "depth" and "duration" where ppm and hours are only our guess."""
-    deepest_ppm, typical_h = depth_ppm.max(), np.median(duration_h)
+    deepest_ppm = depth_ppm.max()
+    typical_h = np.median(duration_h)
     remedy = (
         "State the units in a header, as in 'depth (%), duration (d)' or 'depth_ppm, duration_h', or with "
         "eclipses.columns."

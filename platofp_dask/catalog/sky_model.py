@@ -47,7 +47,8 @@ def basis(vectors: np.ndarray, to_galactic: np.ndarray) -> np.ndarray:
             terms += [hat * wave(harmonic * np.radians(longitude_deg)) for wave in (np.cos, np.sin)]
     for ra_deg, dec_deg, widths_deg in _CLOUDS_DEG:
         offset_deg = np.degrees(vectors - unit_vectors(ra_deg, dec_deg))
-        east, north = unit_vectors(ra_deg + 90, 0.0), unit_vectors(ra_deg, dec_deg + 90)
+        east = unit_vectors(ra_deg + 90, 0.0)
+        north = unit_vectors(ra_deg, dec_deg + 90)
         for width_deg in widths_deg:
             x, y = ((offset_deg * axis).sum(axis=1) / width_deg for axis in (east, north))
             bump = np.exp(-0.5 * (offset_deg**2).sum(axis=1) / width_deg**2)
@@ -76,7 +77,8 @@ def draw_colours(g_mag: np.ndarray, ra_deg: float, dec_deg: float, random: np.ra
     far_share = np.interp(abs(latitude_deg), colours["latitude_deg"], [0, 1])
     sample = np.where(random.random(len(g_mag)) < far_share, 1, 0)
     row = sample * (len(colours["g_mag_edges"]) + 1) + np.searchsorted(colours["g_mag_edges"], g_mag)
-    levels, quantiles = np.array(colours["levels"]), np.array(colours["quantiles"])
+    levels = np.array(colours["levels"])
+    quantiles = np.array(colours["quantiles"])
     # Row r's quantile function lies over [2 r, 2 r + 1], so one interpolation serves all rows.
     knots = 2 * np.arange(len(quantiles))[:, None] + levels
     bp_rp = np.interp(2 * row + random.random(len(g_mag)), knots.ravel(), quantiles.ravel())

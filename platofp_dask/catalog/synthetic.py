@@ -88,7 +88,8 @@ def _patch_densities(cells: np.ndarray) -> np.ndarray:
 
 def _field_stars(cell: int, density: np.ndarray, random: np.random.Generator) -> Stars:
     shift = 2 * (INDEX_ORDER - _CELL_ORDER - 1)
-    indices, g_mags = [], []
+    indices = []
+    g_mags = []
     for patch, cumulative in enumerate(density, _PATCHES_PER_CELL * cell):
         n_stars = random.poisson(cumulative[-1] * pixel_area_deg2(_CELL_ORDER + 1))
         indices.append(random.integers(patch << shift, (patch + 1) << shift, n_stars))

@@ -78,7 +78,8 @@ def given_keys(source: SettingsSource) -> dict[str, Any]:
     folder = Path.cwd()
     if isinstance(source, str | Path):
         path = settings_file(source)
-        folder, source = path.absolute().parent, _read_toml(path)
+        folder = path.absolute().parent
+        source = _read_toml(path)
     elif isinstance(source, Settings):
         source = source.model_dump(mode="json", exclude_unset=True)
     elif not isinstance(source, Mapping | None):
@@ -152,7 +153,8 @@ def input_files(settings: Settings) -> list[Path]:
 
 
 def differences(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
-    before, after = all_keys(old), all_keys(new)
+    before = all_keys(old)
+    after = all_keys(new)
     if old.field.pointing and new.field.pointing and old.field.pointing_deg == new.field.pointing_deg:
         after["field.pointing"] = before["field.pointing"]
     pairs = {key: (before.get(key), after.get(key)) for key in before | after}

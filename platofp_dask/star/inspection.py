@@ -58,7 +58,8 @@ def from_table(source: Any, who: Who, settings: Settings, only: dict[str, int] |
         pointing = [round(float(angle_deg), 5) for angle_deg in mean_deg]
         settings = load_settings(settings, {"field.pointing": [*pointing, 0.0]})
     if isinstance(who, int):  # the quick way
-        source_id, name = who, ""
+        source_id = who
+        name = ""
     else:
         found = lookup.identify(who, stars, settings)
         source_id, name = found[["source_id", "name"]]
@@ -189,7 +190,8 @@ def _rows_of_run(run: Run, source_id: int, tile_name: str | None) -> Star | None
         except (OSError, ValueError):
             raise PlatofpError(f"Cannot read {path}. Repeat the run to mend it.") from None
 
-    unit, assigned = unit_column(run.settings), run.path / "assignment.parquet"
+    unit = unit_column(run.settings)
+    assigned = run.path / "assignment.parquet"
     target = rows("targets", "source_id").sort_values(unit, ignore_index=True)
     if target.empty:
         return None

@@ -21,7 +21,8 @@ from platofp_dask.tables.astropy_objects import coordinate_columns, is_astropy_v
 from platofp_dask.tables.layout import GAIA_PREFIX
 
 # With no star at a position, the nearest target is taken: within its last digit, but within these limits.
-_PIXEL_ARCSEC, _MAX_REACH_ARCSEC = 15.0, 360.0
+_PIXEL_ARCSEC = 15.0
+_MAX_REACH_ARCSEC = 360.0
 
 
 class Position(NamedTuple):
@@ -84,7 +85,9 @@ def _position_of_text(text: str) -> Position | None:
     return Position(float(entry["ra"][0]), float(entry["dec"][0]), reach_arcsec)
 
 
-def identify(who: Who, stars: Store | Stars, settings: Settings, named: pd.DataFrame | None = None) -> pd.Series:
+def identify(
+    who: Who, stars: Store | Stars, settings: Settings, named: pd.DataFrame | None = None
+) -> pd.Series:
     """The star's `source_id`, `name` and `tile`, as a list's entry would be matched."""
     if isinstance(who, Position):
         # The digits of a rough position would fall on some faint star by chance.

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from platofp_dask.errors import PlatofpError
+from platofp_dask.instrument.pointing import offset_position_deg
+from platofp_dask.store.healpix import index_of
 from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.sorted_batches import (
@@ -93,10 +95,28 @@ def unexplained_arcsec(copies: Stars, kept: np.ndarray, extra: np.ndarray) -> np
 
 def count_coincident(stars: Stars) -> dict[str, int]:
     """Of stars in HEALPix order, how many lie on the one before, and how many of those are as bright."""
+    stars = _at_one_epoch(stars)
     first = np.flatnonzero(np.abs(np.diff(stars["dec"])) < SAME_POSITION_ARCSEC / 3600)
     first = first[_apart_arcsec(stars, first, first + 1) < SAME_POSITION_ARCSEC]
     is_alike = np.abs(stars["p_mag"][first] - stars["p_mag"][first + 1]) < _ALIKE_MAGNITUDE
     return {"coincident": len(first), "coincident_and_alike": int(is_alike.sum())}
+
+
+def _at_one_epoch(stars: Stars) -> Stars:
+    """Two releases have a fast star at two places. Moved to the later epoch, the copies meet again."""
+    years = np.fmax.reduce(stars["ref_epoch"], initial=0) - stars["ref_epoch"]
+    moves = (years > 0) & np.isfinite(stars["pmra"]) & np.isfinite(stars["pmdec"])
+    if not moves.any():
+        return stars
+    ra_deg = stars["ra"].copy()
+    dec_deg = stars["dec"].copy()
+    east_arcsec = (stars["pmra"] * years / 1000)[moves].astype(float)
+    north_arcsec = (stars["pmdec"] * years / 1000)[moves].astype(float)
+    ra_deg[moves], dec_deg[moves] = offset_position_deg(
+        ra_deg[moves], dec_deg[moves], east_arcsec, north_arcsec
+    )
+    order = np.argsort(index_of(ra_deg, dec_deg))
+    return {"ra": ra_deg[order], "dec": dec_deg[order], "p_mag": stars["p_mag"][order]}
 
 
 def _apart_arcsec(stars: Stars, these: np.ndarray, those: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from platofp_dask.errors import PlatofpError
 from platofp_dask.tables.cells import holds_text, numbers, text_cells
 from platofp_dask.tables.layout import Batch, Table
-from platofp_dask.tables.units import converted, stated_unit, units_like
+from platofp_dask.tables.units import converted, stated_unit
 
 _IN_DEGREES = ("d:m:s", "dms", "dd:mm:ss")
 _IN_HOURS = ("h", "hourangle", "h:m:s", "hms", "hh:mm:ss")
@@ -31,7 +31,7 @@ def angles_deg(batch: Batch, table: Table, role: str, *, counts_hours: bool = Fa
     With `counts_hours`, as for a right ascension, 06:21:12 is in hours unless it says otherwise.
     """
     unit = stated_unit(table, role)
-    if unit not in (*units_like("deg"), *_IN_DEGREES, *_IN_HOURS, *_NO_UNIT, *_DECIMAL):
+    if unit not in ("deg", "rad", *_IN_DEGREES, *_IN_HOURS, *_NO_UNIT, *_DECIMAL):
         raise table.column_fault(role, f"is in '{unit}'. Convert it to decimal degrees.")
     try:
         return _in_degrees(numbers(batch, role), unit)
@@ -50,7 +50,7 @@ def angles_deg(batch: Batch, table: Table, role: str, *, counts_hours: bool = Fa
 def _in_degrees(values: np.ndarray, unit: str) -> np.ndarray:
     if unit in _IN_HOURS:
         return 15 * values
-    return converted(values, unit, "deg") if unit in units_like("deg") else values
+    return converted(values, unit, "deg") if unit == "rad" else values
 
 
 def _sexagesimal_deg(parts: pa.StructArray, *, counts_hours: bool) -> np.ndarray:

@@ -65,7 +65,8 @@ class FitsTable(_SeveralTables):
         with warnings.catch_warnings(action="ignore"), fits.open(path) as file:
             numbers = [n for n, hdu in enumerate(file) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
             for number in numbers:
-                header, present = file[number].header, path.stat().st_size - file.fileinfo(number)["datLoc"]
+                header = file[number].header
+                present = path.stat().st_size - file.fileinfo(number)["datLoc"]
                 if present < header["NAXIS1"] * header["NAXIS2"]:
                     raise PlatofpError(
                         f"{label} is cut short in row {max(present, 0) // header['NAXIS1'] + 1} of "
@@ -90,9 +91,11 @@ class FitsTable(_SeveralTables):
             n_above += header["NAXIS2"]
 
     def _cells(self, hdu: Any, rows: slice) -> dict[str, pa.Array]:
-        cells, part = {}, hdu.data[rows]
+        cells = {}
+        part = hdu.data[rows]
         for role, name in self.names.items():
-            values, column = np.array(part[name]), hdu.columns[name]
+            values = np.array(part[name])
+            column = hdu.columns[name]
             blank = np.zeros(values.shape, bool)
             if isinstance(column.null, int):
                 blank = values == column.null * (column.bscale or 1) + (column.bzero or 0)

@@ -67,7 +67,8 @@ def _cast(cells: Any, kind: Any) -> Any:
 
 
 def _first_uncastable(cells: Any, kind: Any) -> int:
-    low, high = 0, len(cells)
+    low = 0
+    high = len(cells)
     while high - low > 1:
         middle = (low + high) // 2
         if _cast(cells[low:middle], kind) is None:

@@ -30,7 +30,8 @@ class ParquetTable(Table):
     def __init__(self, path: Path, layout: Layout, label: str) -> None:
         self._path = path
         with pq.ParquetFile(path) as file:
-            schema, self._metadata = file.schema_arrow, file.metadata
+            schema = file.schema_arrow
+            self._metadata = file.metadata
         super().__init__(schema.names, arrow_units(schema), layout, label)
         self._pieces: list[tuple[int, list[int]]] = [(0, [])]
         n_rows = 0
@@ -66,11 +67,13 @@ class FeatherTable(Table):
         options = pa.ipc.IpcReadOptions(included_fields=sorted(set(self.places.values())), use_threads=False)
         with pa.OSFile(str(self._path)) as file:
             reader = pa.ipc.open_file(file, options=options)
-            first_row, parts = 0, []
+            first_row = 0
+            parts = []
             for number in range(reader.num_record_batches):
                 parts.append(reader.get_batch(number))
                 if sum(map(len, parts)) >= BATCH_ROWS or number == reader.num_record_batches - 1:
-                    table, parts = pa.Table.from_batches(parts), []
+                    table = pa.Table.from_batches(parts)
+                    parts = []
                     cells = {role: table[name].combine_chunks() for role, name in self.names.items()}
                     yield self._numbered(cells, first_row)
                     first_row += len(table)

@@ -1,11 +1,11 @@
 """Columns of numbers, each declared in one line, and the checks on units, fill values and ranges.
 
-    PERIOD = Number("period_d", "d", 0.01, 1e4, aliases=("koi_period",))
-    layout = Layout(names=names_of([PERIOD]), needs=..., remedy=...)
-    with read_table(source, layout, "the table") as table:
-        reader = NumberReader(table, [PERIOD])
-        parts = [reader.read(batch) for batch in table.all_batches()]
-        reader.finish()
+PERIOD = Number("period_d", "d", 0.01, 1e4, aliases=("koi_period",))
+layout = Layout(names=names_of([PERIOD]), needs=..., remedy=...)
+with read_table(source, layout, "the table") as table:
+    reader = NumberReader(table, [PERIOD])
+    parts = [reader.read(batch) for batch in table.all_batches()]
+    reader.finish()
 """
 
 import re
@@ -74,6 +74,7 @@ class NumberReader:
         self._blanks_bad_values = blanks_bad_values
         self._units: dict[str, str] = {}  # of the columns that are read
         self._largest: dict[str, float] = {}
+        self.unitless: list[str] = []  # columns that are not read, since they state no unit
         self.n_bad: Counter[str] = Counter()
         self.n_filled: Counter[str] = Counter()
         for column in columns:
@@ -115,6 +116,7 @@ class NumberReader:
         elif column.is_needed:
             raise table.column_fault(role, f"states no unit. If it is in {column.unit}, name it {role}.")
         else:
+            self.unitless.append(table.names[role])
             table.note(
                 f"{table.label}: {table.names[role]} is not read, since it states no unit. "
                 f"If it is in {column.unit}, name it {role}."

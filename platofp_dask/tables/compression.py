@@ -40,7 +40,8 @@ class Content:
     """The unpacked bytes of a file. `head` is their start, and `name` the name that they go by."""
 
     def __init__(self, path: Path, label: str) -> None:
-        self.path, self.name = path, re.sub(r"\.(gz|bz2|xz|zst)$", "", path.name)
+        self.path = path
+        self.name = re.sub(r"\.(gz|bz2|xz|zst)$", "", path.name)
         with path.open("rb") as file:
             self.packing = packing_of(file.read(16))
         if self.packing == "zip":

@@ -55,7 +55,8 @@ def _units_and_rows(document: Any) -> tuple[dict[str, str], list[list[Any]]]:
         columns = [cells.values() if isinstance(cells, dict) else cells for cells in document.values()]
         if any(isinstance(cells, str) for cells in columns) or len({len(cells) for cells in columns}) > 1:
             raise TypeError
-        units, rows = dict.fromkeys(document, ""), [list(row) for row in zip(*columns, strict=True)]
+        units = dict.fromkeys(document, "")
+        rows = [list(row) for row in zip(*columns, strict=True)]
     if units and all(isinstance(row, list) for row in rows):
         return units, rows
     units = units or {name: "" for row in rows for name, _ in row.items()}

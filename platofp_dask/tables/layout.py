@@ -79,7 +79,8 @@ class Layout:
 
     def match(self, columns: Sequence[str]) -> dict[str, int]:
         """The position of each role's column, for the roles that have one."""
-        names, offered = dict(self.names), list(columns)
+        names = dict(self.names)
+        offered = list(columns)
         for dialect in self.dialects:
             if dialect.fits(columns):
                 names |= {role: its_names for role, its_names in dialect.names.items() if role in names}
@@ -168,7 +169,8 @@ def _find(columns: Sequence[str], names: Mapping[str, Sequence[str]]) -> dict[st
     found = {}
     for role, its_names in names.items():
         for name in its_names:
-            whole, bare = plain_name(name, keeps_unit=True), plain_name(name)
+            whole = plain_name(name, keeps_unit=True)
+            bare = plain_name(name)
             if name in columns:
                 found[role] = columns.index(name)
             elif whole and whole in with_units:
@@ -213,7 +215,8 @@ class Table:
     titles: Sequence[tuple[int, str]] = ()  # lines, with their numbers, above a table that has no header
 
     def __init__(self, columns: Sequence[str], units: Mapping[str, str], layout: Layout, label: str) -> None:
-        self.label, self.columns = label, list(columns)
+        self.label = label
+        self.columns = list(columns)
         self.places = layout.require(self.columns, label)
         self.names = {role: self.columns[place] for role, place in self.places.items()}
         self.units = {role: units.get(name, "") for role, name in self.names.items()}

@@ -44,7 +44,8 @@ class DelimitedTable(Table):
             self.note_lost_units()
 
     def batches(self, piece: int) -> Iterator[Batch]:
-        self._place, self._n_other_tables = "rows", 0
+        self._place = "rows"
+        self._n_other_tables = 0
         n_lines = self._header.n_lines
         with self._open() as text:
             for _ in range(n_lines):
@@ -125,8 +126,10 @@ class DelimitedTable(Table):
         return Batch(cells, np.arange(n_above + 1, n_above + 1 + n_lines), self.names, self.label, "line")
 
     def _split_by_line(self, block: str, n_above: int) -> Batch:
-        header, places = self._header, list(self.places.values())
-        rows, numbers = [], []
+        header = self._header
+        places = list(self.places.values())
+        rows = []
+        numbers = []
         for number, line in _records(block, n_above, header):
             if len(line) > lines.MAX_LINE_CHARS:
                 raise lines.too_long(self.label, number)
@@ -212,12 +215,10 @@ def _lines_in_record(parts: list[str], header: lines.Header) -> int:
         return 1
     record = parts[: closing + 1]
     n_columns = len(header.columns)
-    if all(len(lines.split_line(part, delimiter)) < n_columns for part in record[1:]):
-        return len(record)
-    # A later line could be a row by itself. It is one if the first line is, or if the whole is none.
     is_first_a_row = len(parts[0].split(delimiter)) >= n_columns
-    could_be_ditto = not opening[1].partition(delimiter)[0].strip()
-    is_ever_a_row = any(len(part.split(delimiter)) == n_columns for part in record[1:])
-    if is_first_a_row and (could_be_ditto or is_ever_a_row):
+    is_another_a_row = any(len(part.split(delimiter)) == n_columns for part in record[1:])
+    if is_first_a_row and is_another_a_row:
         return 1
-    return len(record) if len(lines.split_line(" ".join(record), delimiter)) == n_columns else 1
+    is_whole = len(lines.split_line(" ".join(record), delimiter)) == n_columns
+    are_others_short = all(len(lines.split_line(part, delimiter)) < n_columns for part in record[1:])
+    return len(record) if is_whole or are_others_short else 1

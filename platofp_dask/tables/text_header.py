@@ -17,7 +17,9 @@ SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 COMMENT_MARKS = ("#", "//", "%", "\\")
 _MAX_TITLE_LINES = 2_000
-_CELL_LIKE_A_COMMENT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t][-+\d])|\\N")
+_CELL_LIKE_A_COMMENT = re.compile(
+    r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t][-+\d])|\\N|%[,;|]|%\t\S+(\t|$)"
+)
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _DESIGNATION = re.compile(rf"{GAIA_PREFIX}\d{{4,}}")
 _LONG_ID = re.compile(r"(?<![.,\d])\d{15}")
@@ -88,9 +90,11 @@ def too_long(label: str, line_number: int) -> PlatofpError:
 def find_header(text: IO[str], layout: Layout, label: str) -> Header:
     """Read down to the data. The header may be commented, and lie below titles, comments or other tables."""
     best: Header | None = None
-    closest, closest_score = None, (0, 0)  # the line to complain about, if none will do
+    closest = None
+    closest_score = (0, 0)
     above: list[str] = []
-    n_other_lines, has_more_tables = 0, False
+    n_other_lines = 0
+    has_more_tables = False
     for line in _lines(text, label):
         above.append(line)
         if is_blank(line):
@@ -126,7 +130,8 @@ def find_header(text: IO[str], layout: Layout, label: str) -> Header:
                 n_known = len(layout.match(header.columns))
                 score = (n_known, len(header.columns) if n_known or not n_other_lines else 0)
                 if score > closest_score:
-                    closest, closest_score = header, score
+                    closest = header
+                    closest_score = score
             n_other_lines += 1
             has_more_tables |= is_rule(line)
             if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:

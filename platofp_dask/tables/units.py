@@ -11,7 +11,7 @@ _KINDS: tuple[dict[str, float], ...] = (
     {"ppm": 1, "ppt": 1e3, "percent": 1e4, "fraction": 1e6},
     {"h": 1, "d": 24, "min": 1 / 60, "s": 1 / 3600},
     {"deg": 1, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6, "rad": 180 / np.pi},
-    {"mas/yr": 1, "arcsec/yr": 1000, "deg/yr": 3.6e6},
+    {"mas/yr": 1, "arcsec/yr": 1000},
 )
 _PER_MAGNITUDE = {"mag": 1, "mmag": 1000}
 _SPELLINGS = {

@@ -16,11 +16,11 @@ from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import in_batches
 from platofp_dask.survey.results import RUN_FORMAT, SYNTHETIC_NOTICE, Run, write_csv
 from platofp_dask.survey.revisit import Revisit
+from platofp_dask.vetting.motions import warn_of_drift
 from platofp_dask.vetting.priors import make_priors
 from platofp_dask.vetting.probabilities import NO_FITS, NO_SOURCES, Evidence, judge_signals
 from platofp_dask.vetting.score import score
 from platofp_dask.vetting.signals import ERRORS, READOUTS, read_signals
-from platofp_dask.vetting.targets import with_target_ids
 from platofp_dask.vetting.verdicts import signal_table, source_table
 from platofp_dask.vetting.windows import find_windows
 
@@ -42,9 +42,9 @@ def vet_signals(
     run: Run, signals_source: Any, settings: Settings, scratch: Path, cluster: Cluster, *, with_pages: bool
 ) -> Findings:
     label = str(signals_source) if isinstance(signals_source, str | os.PathLike) else "the table of signals"
-    rows, given = read_signals(signals_source, label)
+    table = read_signals(signals_source, label)
     revisit = Revisit(run, settings, scratch, cluster)
-    rows = find_windows(with_target_ids(rows, run, revisit.store, settings), run, revisit.store, settings)
+    rows = find_windows(table, run, revisit.store, settings)
     usable = rows[rows["problem"] == ""]
     windows = pd.concat([usable[_WHOLE].astype(np.int64), usable[_REAL].astype(float)], axis=1)
     windows["has_page"] = _has_page(usable, settings) & with_pages
@@ -57,10 +57,12 @@ def vet_signals(
         pd.concat([part.sources for part in parts] or [NO_SOURCES], ignore_index=True), fits, settings.vet
     )
     signals = signal_table(rows, fits, sources, settings.vet)
-    for name in sorted(given & {"true_source_id", "true_kind"}) + ["name"] * bool(rows["name"].any()):
+    for name in sorted(table.given & {"true_source_id", "true_kind"}) + ["name"] * bool(rows["name"].any()):
         signals[name] = rows.groupby("number")[name].first()
     sources.insert(0, "signal", signals["signal"].loc[sources["number"]].to_numpy())
     _warn_of_lacking_targets(rows)
+    if settings.field.star_epoch is None:
+        warn_of_drift(sources)
 
     record = {
         "format_version": RUN_FORMAT,
@@ -77,7 +79,7 @@ def vet_signals(
         },
         "n_untrusted": int((~signals["is_trusted"]).sum()),
         "score": score(signals.assign(true_kind=signals.get("true_kind", "")))
-        if "true_source_id" in given
+        if "true_source_id" in table.given
         else None,
     }
     return Findings(

@@ -11,6 +11,7 @@ from platofp_dask.store.schema import Stars
 from platofp_dask.survey.chosen_windows import TileWindows, first_rows, scene_tolerance, window_scenes
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.vetting import priors
+from platofp_dask.vetting.motions import MOTION_COLUMNS, motions_of
 from platofp_dask.vetting.responses import (
     SOURCE_FITS,
     Exposed,
@@ -28,6 +29,7 @@ from platofp_dask.window.calibrated.source_fits import predict
 # PlatoSim's full well, for runs that do not model saturation.
 _FULL_WELL_E = 900_000
 _SHOWN_SOURCES = 4
+_SHIFT_SIGMA = 5
 NO_FITS = pd.DataFrame(
     np.empty(
         0,
@@ -38,6 +40,7 @@ NO_FITS = pd.DataFrame(
             ),
             ("number", int),
             ("is_saturated", bool),
+            ("has_impossible_shift", bool),
         ],
     )
 )
@@ -49,6 +52,7 @@ NO_SOURCES = pd.DataFrame(
                 (name, float)
                 for name in ("chi_square", "spr", "probability", "needed_depth_ppm", "ra", "dec", "p_mag")
             ),
+            *((name, float) for name in MOTION_COLUMNS),
             ("number", int),
             ("source_id", int),
             ("is_target", bool),
@@ -107,12 +111,14 @@ def judge_signals(job: TileWindows, method: Method, prior: priors.Priors) -> Jud
         number=numbers,
         unknown_probability=np.bincount(signal[is_unknown], sources["probability"][is_unknown], len(signals)),
         is_saturated=np.logical_or.reduceat(is_full.any(axis=1), first[:-1]),
+        has_impossible_shift=np.logical_or.reduceat(_exceeds_any_shift(exposed, readouts, noise), first[:-1]),
     )
     sources = sources[~is_unknown]
     sources = sources.assign(
         number=numbers[sources["signal"]],
         **{name: stars[name][sources["star"]] for name in ("source_id", "ra", "dec", "p_mag")},
     )
+    sources = sources.assign(**motions_of(sources["source_id"].to_numpy(), job.tile))
     evidence, bounds = {}, first_rows(sources["signal"].to_numpy())
     for n in np.flatnonzero(columns["has_page"][first[:-1]]):
         probability = sources["probability"].to_numpy()[bounds[n] : bounds[n + 1]]
@@ -129,7 +135,6 @@ def _measurements(columns: Columns, model: np.ndarray, settings: Settings) -> tu
     readouts, errors = (
         np.column_stack([columns[name] for name in names]) * READOUT_UNITS for names in (READOUTS, ERRORS)
     )
-    errors[:, 1:][errors[:, 1:] >= 1] = 0  # an error of a whole flux or pixel stands for no measurement
     one_exposure = np.sqrt(np.diagonal(model, axis1=1, axis2=2))
     per_hour = 3600 / settings.camera.cadence_s * cameras_per_unit(settings)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -138,7 +143,22 @@ def _measurements(columns: Columns, model: np.ndarray, settings: Settings) -> tu
         # An axis with no shift must keep its vanishing variance, by which the test knows to leave it out.
         has_noise = one_exposure > 1e-6 * one_exposure[:, 1:2]
         scales = np.where((errors > 0) & has_noise, errors / one_exposure, default[:, None])
-    return np.where(errors == 0, np.nan, readouts), model * scales[:, :, None] * scales[:, None, :]
+    return readouts, model * scales[:, :, None] * scales[:, None, :]
+
+
+def _exceeds_any_shift(exposed: Exposed, readouts: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether each window's centroid moves over twice as far as any source could move it at this depth."""
+    errors = np.sqrt(np.diagonal(noise, axis1=1, axis2=2))
+    deepest = np.abs(readouts[:, 0]) + _SHIFT_SIGMA * errors[:, 0]
+    least_px = np.nan_to_num(np.abs(readouts[:, 2:]) - _SHIFT_SIGMA * errors[:, 2:]).max(axis=1)
+    is_too_far = np.zeros(len(readouts), bool)
+    for window in np.flatnonzero(least_px > 0):
+        responses = np.nan_to_num(exposed.responses[window]).reshape(-1, len(READOUTS))
+        eclipse = deepest[window] / np.maximum(responses[:, 0], deepest[window])  # at most a total one
+        light_left = np.maximum(1 - eclipse * responses[:, 1], 1e-6)
+        reach_px = eclipse * np.abs(responses[:, 2:]).max(axis=1) / light_left
+        is_too_far[window] = least_px[window] > 2 * reach_px.max()
+    return is_too_far
 
 
 def _with_probabilities(

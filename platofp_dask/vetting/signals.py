@@ -1,149 +1,166 @@
-"""The table of signals: a row for each window that measured one."""
+"""The table of signals: a row for each window that measured one.
 
-import os
-import re
-from contextlib import nullcontext
-from pathlib import Path
-from typing import Any
+To add a column of numbers, add a line to NUMBERS and describe it in docs/vetting.md. It then stands in the
+rows in its unit, with NaN where it is not given. NaN is the only way to say "not measured".
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from platofp_dask.catalog.astrometry import positions_deg
+from platofp_dask.catalog.known_layouts import ENTRY_NAMES, KNOWN_LAYOUTS
+from platofp_dask.catalog.targets.target_list import entries_of
 from platofp_dask.errors import PlatofpError
-from platofp_dask.support.log import log
-from platofp_dask.tables.cells import identifiers, numbers, texts
-from platofp_dask.tables.detect import open_table
-from platofp_dask.tables.in_memory import held_table
-from platofp_dask.tables.layout import Batch, Layout, Table, unit_of
+from platofp_dask.tables.cells import identifiers, texts
+from platofp_dask.tables.columns import Number, NumberReader, names_of, note_unread_columns
+from platofp_dask.tables.detect import read_table
+from platofp_dask.tables.layout import Batch, Layout, Table
 
-# In the order of window.readouts, with the factors that make them shares and pixels.
+NUMBERS = (
+    Number("depth_ppm", "ppm", -1e6, 1e6, is_needed=True),
+    Number("depth_error_ppm", "ppm", 0, 1e9),
+    Number("second_depth_ppm", "ppm", -1e6, 2e6),  # a faint mask's noise can take it past a total eclipse
+    Number("second_depth_error_ppm", "ppm", 0, 1e9),
+    Number("shift_x_px", "px", -6, 6),
+    Number("shift_y_px", "px", -6, 6),
+    Number("shift_x_error_px", "px", 0, 1e3),
+    Number("shift_y_error_px", "px", 0, 1e3),
+    Number("window_x_px", "px", 0, 6),
+    Number("window_y_px", "px", 0, 6),
+    Number("duration_h", "h", 1e-3, 1e4),
+    Number("n_transits", "", 1, 1e6, is_whole=True),
+    Number("group", "", 0, 4, is_whole=True),
+    Number("camera", "", 0, 240, is_whole=True),
+)
+_MASKS = ("mask_nom", "mask_second")
+_INTEGERS = (*_MASKS, "true_source_id")  # too long for a float
+_TEXTS = ("signal", "metric", "true_kind")
+
+# In the order of window.calibrated.readouts, with the factors that make them shares and pixels.
 READOUTS = ("depth_ppm", "second_depth_ppm", "shift_x_px", "shift_y_px")
 ERRORS = ("depth_error_ppm", "second_depth_error_ppm", "shift_x_error_px", "shift_y_error_px")
 READOUT_UNITS = np.array([1e-6, 1e-6, 1, 1])
 SIGNAL_METRICS = ("none", "efx", "sfx", "tfx", "ncob", "ecob", "scob", "tcob")
 MAX_ROWS = 5_000_000
 
-# The lowest and highest value of each column of numbers, and its unit.
-_NUMBERS = {
-    **dict.fromkeys(READOUTS[:2], (-1e6, 2e6, "ppm")),
-    **dict.fromkeys(ERRORS[:2], (0, 1e9, "ppm")),
-    **dict.fromkeys(READOUTS[2:], (-6, 6, "px")),
-    **dict.fromkeys(ERRORS[2:], (0, 1e3, "px")),
-    "window_x_px": (0, 6, "px"),
-    "window_y_px": (0, 6, "px"),
-    "duration_h": (1e-3, 1e4, "h"),
-    "n_transits": (1, 1e6, ""),
-    "group": (0, 4, ""),
-    "camera": (0, 63, ""),
-}
-_UNIT_SPELLINGS = {
-    "px": ("px", "pix", "pixel", "pixels"),
-    "h": ("h", "hr", "hour", "hours"),
-}
-_WHOLE_NUMBERS = ("mask_nom", "mask_second", "true_source_id")
-_TEXTS = ("signal", "metric", "true_kind", "name")
-_LIKE_OURS = re.compile(r"(?i)(?!true_|.*\.mask$).*(depth|shift|centroid|mask|transit|duration|window|err).*")
 LAYOUT = Layout(
-    names={name: (name,) for name in ("source_id", "ra", "dec", *_NUMBERS, *_WHOLE_NUMBERS, *_TEXTS)}
-    | {"ra": ("ra", "ra_deg"), "dec": ("dec", "dec_deg", "de_deg")}
-    | {"source_id": ("source_id", "target_id", "target", "gaia_id", "designation"), "name": ("name", "host")},
-    needs={"the target": [{"source_id"}, {"ra", "dec"}, {"name"}], "the nominal depth": [{"depth_ppm"}]},
+    names=ENTRY_NAMES | names_of(NUMBERS) | {name: (name,) for name in (*_INTEGERS, *_TEXTS)},
+    needs={
+        "the target": [
+            {"source_id"},
+            {"ra", "dec"},
+            {"name"},
+            {"host"},
+            {"planet"},
+            {"toi"},
+            {"tic"},
+            {"pic"},
+        ],
+        "the nominal depth": [{"depth_ppm"}],
+    },
     remedy="A signal needs source_id (or ra and dec), and depth_ppm with depth_error_ppm or duration_h.",
+    dialects=KNOWN_LAYOUTS,
 )
+# A misspelt error would silently give way to the noise model's, and a misspelt readout be lost.
+LIKE_A_READOUT = r"depth|shift|centroid|second|[est]fx|cob|ppm|px|pix|(^|\W|_)d[xy]($|\W|_)"
+_LIKE_OURS = rf"^(?!true_).*({LIKE_A_READOUT}|mask|transit|dur|window|err|sigma|unc|metric|group|cam)"
 
 
-def read_signals(source: Any, label: str) -> tuple[pd.DataFrame, set[str]]:
-    """Every known column of a file or a table, blank if it lacks one, and the names of those that it has.
+class SignalTable(NamedTuple):
+    """`rows` has every known column, and an entry's. A message names a row by `place` and `row`."""
 
-    `place` and `row` are what a message calls each row.
-    """
-    parts, n_rows = [], 0
-    is_file = isinstance(source, str | os.PathLike)
-    with (
-        open_table(Path(source).expanduser(), LAYOUT)
-        if is_file
-        else nullcontext(held_table(source, LAYOUT, label)) as table
-    ):
-        _require_units(table, label)
-        _note_unread_columns(table, label)
+    rows: pd.DataFrame
+    given: set[str]  # the known columns that the table has
+    unread: list[str]  # its other columns whose names are like ours
+
+
+def read_signals(source: Any, label: str) -> SignalTable:
+    """Read and check a file, or a table in memory that `label` names."""
+    parts = []
+    n_rows = 0
+    with read_table(source, LAYOUT, label) as table:
+        reader = NumberReader(table, NUMBERS)
+        unread = note_unread_columns(table, _LIKE_OURS, "To use it, name it as in docs/vetting.md.")
         for batch in table.all_batches():
-            if (n_rows := n_rows + len(batch.rows)) > MAX_ROWS:
+            n_rows += len(batch.rows)
+            if n_rows > MAX_ROWS:
                 raise PlatofpError(f"{label} has over {MAX_ROWS:,} rows. Split it into several files.")
-            parts.append(_read_batch(batch, table))
-    for note in table.notes:
-        log.warning(note)
+            if len(batch.rows):
+                parts.append(_read_batch(batch, table, reader))
+        reader.finish()
     if not n_rows:
         raise PlatofpError(f"{label} holds no signal. Check the file.")
     rows = pd.concat(parts, ignore_index=True)
-    if 0 < rows["depth_ppm"].abs().max() < 1:
-        raise PlatofpError(
-            f"{label} has no depth_ppm above 1. If these are fractions, multiply them by 1,000,000."
-        )
-    return rows, set(table.names)
+    _require_whole_rows(rows)
+    _blank_unmeasured(rows)
+    return SignalTable(rows, set(table.names), unread + reader.unitless)
 
 
 def refuse(rows: pd.DataFrame, is_bad: pd.Series | np.ndarray, problem: str) -> None:
     """Name the first bad row. `problem` may cite its columns in braces."""
-    if len(bad := rows[is_bad]):
+    bad = rows[is_bad]
+    if len(bad):
         others = f" {len(bad) - 1:,} more row(s) have this fault." if len(bad) > 1 else ""
         row = {name: bad[name].iloc[0] for name in bad}
         raise PlatofpError(f"{row['place']} {row['row']}: {problem.format(**row)}{others}")
 
 
-def _require_units(table: Table, label: str) -> None:
-    for role in table.names.keys() & _NUMBERS.keys():
-        unit, wanted = unit_of(table, role), _NUMBERS[role][2]
-        if unit and wanted and unit not in _UNIT_SPELLINGS.get(wanted, (wanted,)):
-            raise PlatofpError(
-                f"{label}, column '{table.names[role]}', is in {unit}. Convert it to {wanted}."
-            )
+def _read_batch(batch: Batch, table: Table, reader: NumberReader) -> pd.DataFrame:
+    rows = entries_of(batch, table)
+    rows["place"] = f"{batch.label}, {batch.row_word}"
+    for name, values in reader.read(batch).items():
+        rows[name] = values
+    for name in _INTEGERS:
+        rows[name] = _integers(batch, name)
+    for name in _TEXTS:
+        rows[name] = texts(batch, name)
+    table.note_encoding(rows["signal"])
 
-
-def _note_unread_columns(table: Table, label: str) -> None:
-    """A misspelt error would silently give way to the noise model's."""
-    unread = [
-        name for name in table.columns if name not in table.names.values() and _LIKE_OURS.fullmatch(name)
-    ]
-    if unread:
-        table.note(f"{label}: {', '.join(unread)} is not read. To use it, name it as in docs/vetting.md.")
-
-
-def _read_batch(batch: Batch, table: Table) -> pd.DataFrame:
-    rows = pd.DataFrame({"row": batch.rows, "place": f"{batch.label}, {batch.row_word}"})
-    for role, (low, high, unit) in _NUMBERS.items():
-        values = np.full(len(rows), np.nan)
-        if role in batch.cells:
-            values = numbers(batch, role, may_reach_thousands=unit == "ppm")
-        if (is_bad := (values < low) | (values > high) | (np.floor(values) < values) & (not unit)).any():
-            kind = f"in {low:g}..{high:g} {unit}" if unit else f"a whole number in {low:g}..{high:g}"
-            raise batch.fault(role, int(is_bad.argmax()), f"is not {kind}. Correct it.")
-        rows[role] = values
-    if (is_blank := rows["depth_ppm"].isna().to_numpy()).any():
-        raise batch.fault("depth_ppm", int(is_blank.argmax()), "is no depth. Every row needs one.")
-
-    for role in ("source_id", *_WHOLE_NUMBERS):
-        values, is_blank = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
-        if role in batch.cells:
-            values, is_blank = identifiers(
-                batch, role, "Save ids and masks as text or integers.", may_hold_names=role == "source_id"
-            )
-        if role.startswith("mask") and (is_bad := (values < 0) | (values >= 2**36)).any():
-            raise batch.fault(
-                role, int(is_bad.argmax()), "is not a mask, which has one bit for each of 36 pixels."
-            )
-        rows[role] = pd.arrays.IntegerArray(values, is_blank)
-    for role in _TEXTS:
-        rows[role] = texts(batch, role)
-    rows["name"] = rows["name"].mask(
-        rows["source_id"].isna() & (rows["name"] == ""), texts(batch, "source_id")
-    )
-    rows["ra"] = rows["dec"] = np.nan
-    if "ra" in batch.cells and "dec" in batch.cells:
-        rows["ra"], rows["dec"] = positions_deg(batch, table, may_be_blank=True)
     rows["metric"] = rows["metric"].str.lower()
-    if (is_bad := ~rows["metric"].isin(["", *SIGNAL_METRICS]).to_numpy()).any():
+    is_unknown = ~rows["metric"].isin(["", *SIGNAL_METRICS])
+    if is_unknown.any():
         raise batch.fault(
-            "metric", int(is_bad.argmax()), f"is none of {', '.join(SIGNAL_METRICS)}. Correct it."
+            "metric", is_unknown.argmax(), f"is none of {', '.join(SIGNAL_METRICS)}. Correct it."
         )
+    for name in _MASKS:
+        is_no_mask = ~rows[name].dropna().between(0, 2**36 - 1)
+        if is_no_mask.any():
+            raise batch.fault(
+                name, is_no_mask.idxmax(), "is not a mask, which has one bit for each of 36 pixels."
+            )
+    rows["mask_second"] = rows["mask_second"].replace(0, pd.NA)  # as an assignment writes "none"
     return rows
+
+
+def _integers(batch: Batch, role: str) -> pd.api.extensions.ExtensionArray:
+    if role not in batch.cells:
+        return pd.array([None] * len(batch.rows), "Int64")
+    values, is_blank = identifiers(batch, role, "Save ids and masks as text or integers.")
+    return pd.arrays.IntegerArray(values, is_blank, copy=True)
+
+
+def _require_whole_rows(rows: pd.DataFrame) -> None:
+    has_no_target = ~rows["has_id"] & rows["ra"].isna() & (rows["name"] == "")
+    refuse(rows, has_no_target, "it names no target. Give an id or a position.")
+    has_no_noise = rows["duration_h"].isna() & rows["depth_error_ppm"].isna()
+    is_exact = rows["depth_error_ppm"] == 0
+    refuse(
+        rows, has_no_noise | is_exact, "give a depth_error_ppm above 0, or leave it out and give duration_h."
+    )
+    is_half_placed = rows["window_x_px"].isna() != rows["window_y_px"].isna()
+    refuse(rows, is_half_placed, "give both window_x_px and window_y_px, or neither.")
+    refuse(rows, rows["mask_nom"].isin([0]), "mask_nom has no pixel. Correct it, or leave it blank.")
+
+
+def _blank_unmeasured(rows: pd.DataFrame) -> None:
+    """Two other ways to say "not measured" become NaN.
+
+    A mask that is one pixel wide gives a shift and an error of 0. A fit that failed gives an error of a whole
+    flux or pixel.
+    """
+    for value, error, unit in zip(READOUTS[1:], ERRORS[1:], READOUT_UNITS[1:], strict=True):
+        is_exact = rows[error] == 0
+        refuse(rows, is_exact & (rows[value].abs() > 1e-9), f"{value} has an error of 0. Correct it.")
+        is_useless = rows[error] * unit >= 1
+        rows.loc[is_exact | is_useless, [value, error]] = np.nan

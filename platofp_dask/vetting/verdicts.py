@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 
 from platofp_dask.config.method import VetSettings
 from platofp_dask.instrument.pointing import unit_vectors
+from platofp_dask.vetting.motions import MOTION_COLUMNS
 from platofp_dask.vetting.results import REJECTED
 from platofp_dask.window.saturation import FLAGS
 
@@ -25,6 +26,9 @@ def source_table(sources: pd.DataFrame, fits: pd.DataFrame, vet: VetSettings) ->
         for axis in (unit_vectors(ra_deg + 90, 0 * dec_deg), unit_vectors(ra_deg, dec_deg + 90))
     )
     separation_arcsec = np.where(sources["is_target"], 0, 3600 * np.degrees(np.arcsin(np.hypot(east, north))))
+    # No eclipse can make these signals, so they say nothing against any star.
+    is_no_eclipse = fits["has_impossible_shift"] | (fits["depth"] < -_BRIGHTENING_SIGMA * fits["depth_error"])
+    can_clear = ~is_no_eclipse.loc[sources["number"]].to_numpy()
     table = sources[["number", "source_id", "probability"]].assign(
         separation_arcsec=separation_arcsec,
         position_angle_deg=np.where(
@@ -39,7 +43,8 @@ def source_table(sources: pd.DataFrame, fits: pd.DataFrame, vet: VetSettings) ->
             sources["chi_square"], fits["degrees_of_freedom"].loc[sources["number"]].to_numpy()
         ),
         is_target=sources["is_target"],
-        is_cleared=sources["probability"] < (1 - vet.sure_probability) / 10,
+        is_cleared=can_clear & (sources["probability"] < (1 - vet.sure_probability) / 10),
+        **{name: sources[name] for name in MOTION_COLUMNS},
     )
     could_be = (table["needed_depth_ppm"].abs() < _DEEPEST_PPM) | (table["probability"] > 1e-6)
     is_listed = (
@@ -95,6 +100,11 @@ def signal_table(
     # The first case that holds decides.
     cases = [
         (table["reason"] != "", "undecided", table["reason"]),
+        (
+            fits["has_impossible_shift"].reindex(table.index, fill_value=False),
+            "undecided",
+            "No source can move the centroid so far at this depth. Are the shifts in px, and depths in ppm?",
+        ),
         (
             table["target_probability"].isna() | table["p_value"].isna(),
             "undecided",

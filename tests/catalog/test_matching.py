@@ -49,7 +49,7 @@ def test_positions_match_as_by_brute_force_across_tile_edges(tmp_path, client, c
     assert len(store.tiles) == 4
     assert set(n_within) >= {0, 1, 2}
     assert (
-        found["source_id"].tolist()
+        found["source_id"].fillna(0).tolist()
         == np.where(n_within, field["source_id"][apart.argmin(axis=1)], 0).tolist()
     )
     np.testing.assert_allclose(
@@ -84,7 +84,7 @@ def test_a_fast_star_is_found_at_the_lists_epoch(who_knows, epoch, is_stated):
 def test_an_id_goes_before_a_position_and_doubts_are_told(tmp_path):
     rows = f"{A},95.5,-47.8\n{B + 128},95.5,-47.8\n43,10,10\n,10,10\n{C},95.15,-47.7005\n"
     matches = match_entries(entries_of(tmp_path, "gaia_id,ra,dec\n" + rows), STARS, 2.0)
-    assert matches.entries["source_id"].tolist() == [A, B, 0, 0, C]
+    assert matches.entries["source_id"].tolist() == [A, B, pd.NA, pd.NA, C]
     assert matches.problems.to_numpy().tolist() == [
         [2, str(A), "doubtful", "matched by id, far from the listed position: 601.7 arcsec"],
         [3, str(B + 128), "doubtful", "matched by position, since the id is not in the catalogue"],
@@ -212,7 +212,7 @@ def test_only_tiles_near_an_entry_are_read(store, monkeypatch):
     )
     assert (store.manifest["ids_give_positions"], store.manifest["has_proper_motions"]) == (True, True)
     entries = make_entries(3, source_id=[B, 2**60, 0], ra=[np.nan, np.nan, 95.5], dec=[np.nan, np.nan, -47.8])
-    assert match_entries(entries, store, 2.0).entries["source_id"].tolist() == [B, 0, B]
+    assert match_entries(entries, store, 2.0).entries["source_id"].tolist() == [B, pd.NA, B]
     assert 0 < len(names) < len(store.tiles)
 
 

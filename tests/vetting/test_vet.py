@@ -203,7 +203,7 @@ def test_a_bad_row_is_named(vet, few, tmp_path, change, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("depth_ppm (%),duration_h\n1.2,3", "is in %"),
+        ("depth_ppm (%),duration_h\n1.2,3", "is in percent"),
         ("depth_ppm,duration_h (d)\n900,0.1", "is in d"),
         ("depth_ppm,duration_h\n0.001,3", "fractions"),
     ],
@@ -280,7 +280,7 @@ def test_a_column_with_nearly_our_name_is_not_dropped_silently(vet, few, caplog)
 def test_odd_measurements_get_a_reason_of_their_own(vet, few):
     cases = [
         ({"depth_ppm": -900, "second_depth_ppm": -2500}, "undecided", "brightens"),
-        ({"second_depth_ppm": -999}, "off_target", "no catalogued star is likely"),
+        ({"second_depth_ppm": -998}, "off_target", "no catalogued star is likely"),
         ({"second_depth_ppm": 5000, "second_depth_error_ppm": 1e9}, "undecided", "A single depth"),
         ({}, "undecided", "A single depth"),
     ]

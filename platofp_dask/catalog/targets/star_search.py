@@ -40,7 +40,8 @@ def _tiles_near(ra_deg: np.ndarray, dec_deg: np.ndarray, store: Store) -> dict[s
         return {}
     cell = hpgeom.angle_to_pixel(2**_CELL_ORDER, ra_deg[places], dec_deg[places])
     cells = np.column_stack([cell, hpgeom.neighbors(2**_CELL_ORDER, cell)])
-    shift, near = 2 * (INDEX_ORDER - _CELL_ORDER), {}
+    shift = 2 * (INDEX_ORDER - _CELL_ORDER)
+    near = {}
     for tile in store.tiles:
         first, past_last = tile.tile.index_range
         is_near = ((cells >= first >> shift) & (cells <= (past_last - 1) >> shift)).any(axis=1)
@@ -105,7 +106,8 @@ def find_positions(entries: pd.DataFrame, store: Store | Stars, radius_arcsec: f
 
 
 def _around(entries: pd.DataFrame, stars: Stars, tile_name: str, radius_arcsec: float) -> pd.DataFrame:
-    low_deg, high_deg = entries["dec"].min() - _WIDEST_REACH_DEG, entries["dec"].max() + _WIDEST_REACH_DEG
+    low_deg = entries["dec"].min() - _WIDEST_REACH_DEG
+    high_deg = entries["dec"].max() + _WIDEST_REACH_DEG
     in_strip = np.flatnonzero((stars["dec"] >= low_deg) & (stars["dec"] <= high_deg))
     stars = {name: stars[name][in_strip] for name in _STAR_COLUMNS}
     entry, star = _candidates(entries, stars, radius_arcsec)

@@ -55,7 +55,8 @@ def sky_around(
         found = find_positions(ids)
         if n_unknown := len(np.setdiff1d(other_ids, found["source_id"])):
             log.warning(f"The archive lacks {n_unknown:,} of the ids in {path}.")
-        ra_deg, dec_deg = np.r_[ra_deg, found["ra"].to_numpy()], np.r_[dec_deg, found["dec"].to_numpy()]
+        ra_deg = np.r_[ra_deg, found["ra"].to_numpy()]
+        dec_deg = np.r_[dec_deg, found["dec"].to_numpy()]
         doubt_arcsec = np.r_[doubt_arcsec, np.full(len(found), _FOUND_DOUBT_ARCSEC)]
     if not len(ra_deg):
         raise PlatofpError(f"No target of {path} has a position or a known id. Check it, and fetch.table.")
@@ -105,7 +106,8 @@ def with_store_list(settings: Settings, store: Store) -> Settings:
 
 def list_coverage_warnings(store: Store, settings: Settings) -> list[str]:
     """Whether a run has targets whose surroundings are not in a store that was made around a list."""
-    around, path = store.manifest["around"], settings.targets.list
+    around = store.manifest["around"]
+    path = settings.targets.list
     if path and file_fingerprint(path) == around["sha256"]:
         made_for = load_settings({"field.pointing": store.manifest["pointing"]}).field.pointing_deg
         if around["n_left_out"] and made_for[:2] != settings.field.pointing_deg[:2]:
@@ -157,7 +159,8 @@ def _cones(ra_deg: np.ndarray, dec_deg: np.ndarray, radius_deg: np.ndarray) -> l
         pixels, cone_of = np.unique(index >> 2 * (INDEX_ORDER - order), return_inverse=True)
         if len(pixels) <= _MAX_CONES:
             break
-    vectors, centres = unit_vectors(ra_deg, dec_deg), np.zeros((len(pixels), 3))
+    vectors = unit_vectors(ra_deg, dec_deg)
+    centres = np.zeros((len(pixels), 3))
     np.add.at(centres, cone_of, vectors)
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
     offset_deg = np.degrees(2 * np.arcsin(np.linalg.norm(vectors - centres[cone_of], axis=1) / 2))

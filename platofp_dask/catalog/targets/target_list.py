@@ -34,6 +34,7 @@ _BLANK_ENTRY: dict[str, Any] = {
     "priority": 1.0,
     "metric": "",
 }
+ENTRY_COLUMNS = tuple(_BLANK_ENTRY)
 # Lists seldom state their epoch. Nearly all have that of SIMBAD and the TIC, of Gaia DR2 or of DR3.
 USUAL_EPOCHS = (2000.0, 2015.5, 2016.0)
 _UNKNOWN_MOTION_MAS = 1000.0  # per year; few stars are faster

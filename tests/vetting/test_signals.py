@@ -1,0 +1,160 @@
+"""Reading signals, and finding their stars, windows and masks: on frames, with no run and no cluster."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+from astropy.time import TimeDelta
+from helpers import DATA
+
+from platofp_dask import PlatofpError, load_settings
+from platofp_dask.catalog.memory import read_stars
+from platofp_dask.vetting.masks import with_masks, with_metrics_readouts
+from platofp_dask.vetting.signals import ERRORS, READOUTS, read_signals
+from platofp_dask.vetting.targets import with_targets
+from platofp_dask.vetting.windows import with_windows
+
+CASES = DATA / "cases"
+HOST, OTHER = 5553744901046400128, 5553731603827713280
+STARS = read_stars(CASES / "sky.csv", load_settings())
+NAMED = pd.DataFrame({"source_id": [HOST, OTHER], "name": ["TOI-9001.01; TIC 7; TOI-9001.02", "TOI-9005.01"]})
+ROW = {"source_id": HOST, "depth_ppm": 900, "duration_h": 3}
+WINDOWS = pd.DataFrame(
+    {"source_id": [HOST], "unit": 0, "tile": 0, "mask_nom": 1 << 14, "mask_ext": 7 << 13, "mask_sec": 1 << 20}
+)
+
+
+def read(*changes):
+    return read_signals(pd.DataFrame([ROW | change for change in changes]), "signals").rows
+
+
+def targets_of(source, named=NAMED):
+    return with_targets(read_signals(source, "signals").rows, STARS, named, load_settings())
+
+
+def masks_of(change, assigned=None):
+    rows = with_windows(targets_of(pd.DataFrame([ROW | change])), WINDOWS, "group")
+    return with_masks(rows, assigned, ring_px=1)
+
+
+@pytest.mark.parametrize("name", ["depth_ppm", "second_depth_ppm", *ERRORS[:2]])
+def test_fractions_are_refused_in_every_column_of_ppm(name):
+    with pytest.raises(PlatofpError, match=f"'{name}'.*fractions"):
+        read({name: 0.0018})
+
+
+def test_a_depth_above_a_total_eclipse_is_a_bad_row():
+    assert read({"depth_ppm": 1e6})["depth_ppm"][0] == 1e6
+    with pytest.raises(PlatofpError, match="row 2, column 'depth_ppm'"):
+        read({}, {"depth_ppm": 1_000_001})
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"shift_x_px": 0, "shift_x_error_px": 0},
+        {"shift_y_px": 0.3, "shift_y_error_px": 1},
+        {"second_depth_ppm": 500, "second_depth_error_ppm": 1e6},
+        {"second_depth_ppm": -999, "second_depth_error_ppm": -999, "shift_x_px": -9999},
+    ],
+)
+def test_what_is_not_measured_is_nan(change):
+    assert read(change)[[*READOUTS[1:], *ERRORS[1:]]].isna().all(axis=None)
+
+
+def test_a_cell_may_span_lines():
+    assert read_signals(CASES / "signals_two_line_cell.csv", "").rows["signal"].tolist() == ["s1", "s2"]
+
+
+def test_astropys_objects():
+    sky = SkyCoord([95.31237], [-47.91341], unit="deg")
+    rows = targets_of(QTable({"at": sky.fk5, "depth": [0.2] * u.percent, "duration_h": TimeDelta([3] * u.h)}))
+    assert rows["source_id"].tolist() == [HOST]
+    assert rows.loc[0, ["depth_ppm", "duration_h"]].tolist() == pytest.approx([2000, 3])
+
+
+@pytest.mark.parametrize("column", ["signal", "name"])
+@pytest.mark.parametrize(
+    ("name", "code_page"), [("\u0412\u0435\u0433\u0430", "cp1251"), ("\u7e54\u5973", "shift_jis")]
+)
+def test_an_assumed_code_page_is_named(tmp_path, caplog, column, name, code_page):
+    for encoding in ("utf-8", code_page):
+        assert not caplog.text
+        pd.DataFrame([ROW | {column: name}]).to_csv(tmp_path / "signals", index=False, encoding=encoding)
+        read_signals(tmp_path / "signals", "signals")
+    assert "read as Windows-1252" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "source_id", "warning"),
+    [
+        ("signals_id_elsewhere.csv", OTHER, "matched by id, far from the listed position"),
+        ("signals_dr2_id.csv", HOST, "matched by position, since the id is not in the catalogue"),
+    ],
+)
+def test_stars_are_found_as_a_lists_are(name, source_id, warning, caplog):
+    assert targets_of(CASES / name)["source_id"].tolist() == [source_id]
+    assert warning in caplog.text
+
+
+def test_a_name_is_checked_against_its_position(caplog):
+    rows = pd.DataFrame([{"TIC": 7, "ra": 94.91764, "dec": -48.20526, "depth_ppm": 900, "duration_h": 3}])
+    assert targets_of(rows)["source_id"].tolist() == [HOST]
+    assert "matched by name, far from the listed position" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("columns", "signals"),
+    [
+        ({"TOI": [9001.01, 9001.02], "host": "TIC 7"}, ["TOI-9001.01", "TOI-9001.02"]),
+        ({"source_id": HOST, "name": ["inner", "outer"]}, ["inner", "outer"]),
+        ({"name": ["TOI-9001.01"] * 2}, [str(HOST)] * 2),
+        ({"source_id": [HOST, HOST, OTHER], "planet": list("bcb")}, [f"{HOST} b", "c", str(OTHER)]),
+    ],
+)
+def test_a_stars_planets_are_signals_of_their_own(columns, signals):
+    assert targets_of(pd.DataFrame(columns).assign(depth_ppm=900, duration_h=3))["signal"].tolist() == signals
+
+
+def test_rows_of_unlike_durations_are_doubted(caplog):
+    targets_of(pd.DataFrame([ROW, ROW | {"duration_h": 2}]))
+    assert "differ in duration" in caplog.text
+
+
+def test_a_star_with_the_id_0_lends_nothing_to_rows_with_no_star():
+    lost = pd.DataFrame([{"ra": 10.0, "dec": 10.0, "depth_ppm": 900, "duration_h": 3}])
+    rows = targets_of(lost, pd.DataFrame({"source_id": [0], "name": ["Zero"]}))
+    rows = with_windows(rows, pd.concat([WINDOWS, WINDOWS.assign(unit=1)]).assign(source_id=0), "group")
+    assert (rows["name"][0], rows["source_id"].isna()[0]) == ("", True)
+    assert "no star within" in rows["problem"][0]
+
+
+def test_a_given_nominal_mask_gets_its_own_extended_one():
+    assert masks_of({"metric": "efx"})["mask_second"][0] == 7 << 13
+    grid = np.zeros((6, 6), int)
+    grid[2:5, 3:6] = 1
+    expected = sum(1 << int(pixel) for pixel in np.flatnonzero(grid))
+    assert masks_of({"metric": "efx", "mask_nom": 1 << 6 * 3 + 4})["mask_second"][0] == expected
+
+
+@pytest.mark.parametrize(
+    ("change", "metric", "mask"),
+    [
+        ({}, "tfx", 33),
+        ({"metric": "sfx"}, "sfx", 1 << 20),
+        ({"metric": "ncob"}, "ncob", 1 << 14),
+        ({"mask_second": 5}, "", 5),
+    ],
+)
+def test_the_rows_word_goes_before_the_assignments(change, metric, mask):
+    assigned = pd.DataFrame({"source_id": [HOST], "unit": 0, "metric": "tfx", "mask_second": 33})
+    assert masks_of(change, assigned).loc[0, ["metric", "mask_second"]].tolist() == [metric, mask]
+
+
+def test_a_lacking_measurement_stops_a_verdict_only_if_it_may_be_in_an_unread_column(caplog):
+    rows = masks_of({"metric": "ecob"})
+    assert with_metrics_readouts(rows, ["depth_err_ppm"])["problem"][0] == ""
+    assert "the metric ecob has no measurement" in caplog.text
+    assert "dx is not read" in with_metrics_readouts(rows, ["dx"])["problem"][0]
