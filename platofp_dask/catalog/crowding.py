@@ -34,7 +34,7 @@ def require_writable(
     n_stars = int(counts.sum())
     n_copies = 0.0
     for tile in tiles:
-        first, past_last = (index >> 2 * (INDEX_ORDER - cell_order) for index in tile.index_range)
+        first, past_last = np.array(tile.index_range) >> 2 * (INDEX_ORDER - cell_order)
         n_in_tile = int(counts[first:past_last].sum())
         if n_in_tile > _MAX_TILE_STARS:
             raise PlatofpError(

@@ -50,7 +50,8 @@ def basis(vectors: np.ndarray, to_galactic: np.ndarray) -> np.ndarray:
         east = unit_vectors(ra_deg + 90, 0.0)
         north = unit_vectors(ra_deg, dec_deg + 90)
         for width_deg in widths_deg:
-            x, y = ((offset_deg * axis).sum(axis=1) / width_deg for axis in (east, north))
+            x = (offset_deg * east).sum(axis=1) / width_deg
+            y = (offset_deg * north).sum(axis=1) / width_deg
             bump = np.exp(-0.5 * (offset_deg**2).sum(axis=1) / width_deg**2)
             terms += [bump, bump * x, bump * y, bump * x * y, bump * (x * x - y * y)]
     return np.stack(terms, axis=1)

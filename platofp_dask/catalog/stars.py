@@ -79,10 +79,12 @@ def _ids(batch: Batch, table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _photometry(batch: Batch, table: Table, catalog: CatalogSettings) -> Stars:
-    given_p_mag, g_mag = (plausibility.magnitudes(batch, table, role) for role in ("p_mag", "g_mag"))
+    given_p_mag = plausibility.magnitudes(batch, table, "p_mag")
+    g_mag = plausibility.magnitudes(batch, table, "g_mag")
     bp_rp = plausibility.magnitudes(batch, table, "bp_rp", (-20, 20))
     if "bp_mag" in batch.cells and "rp_mag" in batch.cells:
-        bp_mag, rp_mag = (plausibility.magnitudes(batch, table, role) for role in ("bp_mag", "rp_mag"))
+        bp_mag = plausibility.magnitudes(batch, table, "bp_mag")
+        rp_mag = plausibility.magnitudes(batch, table, "rp_mag")
         bp_rp = np.where(np.isnan(bp_rp), bp_mag - rp_mag, bp_rp)
     from_g = np.isnan(given_p_mag)
     p_mag = given_p_mag

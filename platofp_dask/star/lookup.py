@@ -58,12 +58,14 @@ def parse_who(given: Any) -> Who:
 
 def _position_of_object(given: Any) -> Position:
     """A coordinate, or RA and Dec as angles or as numbers of degrees."""
-    from astropy.coordinates import SkyCoord
+    from astropy.coordinates import Angle, SkyCoord
 
     try:
         if not is_coordinate(given):
             ra, dec = given
-            given = SkyCoord(ra, dec, unit=None if is_astropy_value(ra) else "deg")
+            if isinstance(ra, str):  # it could be in hours
+                raise TypeError
+            given = SkyCoord(Angle(ra, "deg"), Angle(dec, "deg"))
         columns = coordinate_columns(given)
         return Position(columns["ra"][0].item(), columns["dec"][0].item(), _PIXEL_ARCSEC)
     except (ValueError, TypeError):
@@ -81,6 +83,8 @@ def _position_of_text(text: str) -> Position | None:
     n_parts = len(numbers) // 2  # of each angle: 1 in decimal degrees, and 3 down to seconds
     n_decimals = min(len(number.partition(".")[2]) for number in (numbers[n_parts - 1], numbers[-1]))
     last_digit_arcsec = 3600 / 60 ** (n_parts - 1) / 10**n_decimals
+    if n_parts > 1:  # RA is in hours
+        last_digit_arcsec *= 15
     reach_arcsec = min(max(last_digit_arcsec, _PIXEL_ARCSEC), _MAX_REACH_ARCSEC)
     return Position(float(entry["ra"][0]), float(entry["dec"][0]), reach_arcsec)
 

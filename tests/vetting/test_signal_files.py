@@ -101,3 +101,9 @@ def test_a_trail_from_outside_the_window_is_not_trusted(run, vet):
     signals = vet(targets[["source_id"]].assign(depth_ppm=900, duration_h=3), trailed).signals
     assert 0 < targets["has_bleed_trail"].sum() < len(targets)
     assert signals["is_trusted"].tolist() == (~targets["has_bleed_trail"]).tolist()
+
+
+def test_true_shifts_are_never_called_impossible(vet, assigned_run, simulated):
+    rows = simulated[1]
+    assert rows["shift_x_px"].notna().sum() > 300
+    assert not vet(rows, assigned_run).signals["reason"].str.contains("shifts in px").any()

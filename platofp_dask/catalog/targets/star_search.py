@@ -86,7 +86,9 @@ def _with_ids(entries: pd.DataFrame, stars: Stars, tile_name: str) -> pd.DataFra
     listed = np.flatnonzero(_are_among(stars, entries))
     ids, first_copy = np.unique(stars["source_id"][listed], return_index=True)
     place = pd.Index(ids).get_indexer(entries["source_id"])
-    return _pairs(entries[place >= 0], stars, listed[first_copy[place[place >= 0]]], tile_name)
+    is_found = place >= 0
+    star = listed[first_copy[place[is_found]]]
+    return _pairs(entries[is_found], stars, star, tile_name)
 
 
 def find_positions(entries: pd.DataFrame, store: Store | Stars, radius_arcsec: float) -> pd.DataFrame:
@@ -156,7 +158,8 @@ def _pairs(entries: pd.DataFrame, stars: Stars, star: np.ndarray, tile_name: str
     stars = {name: column[star] for name, column in stars.items()}
     listed = {name: entries[name].to_numpy() for name in ("ra", "dec", "pmra", "pmdec", "ref_epoch")}
     # The star's own motion is used, or else the list's.
-    pmra, pmdec = (np.where(np.isnan(stars[name]), listed[name], stars[name]) for name in ("pmra", "pmdec"))
+    pmra = np.where(np.isnan(stars["pmra"]), listed["pmra"], stars["pmra"])
+    pmdec = np.where(np.isnan(stars["pmdec"]), listed["pmdec"], stars["pmdec"])
     least_arcsec = np.full(len(star), np.nan)
     # A position that we printed ourselves is for the stars' own epoch, or for the run's.
     field_epoch = entries["field_epoch"].fillna(USUAL_EPOCHS[-1]).to_numpy()

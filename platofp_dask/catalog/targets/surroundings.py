@@ -51,7 +51,8 @@ def sky_around(
     ra_deg, dec_deg, doubt_arcsec, other_ids, stray_ids = listed_places(path, settings)
     if len(other_ids) and find_positions is None:
         return None
-    if find_positions and len(ids := np.union1d(other_ids, stray_ids)):
+    ids = np.union1d(other_ids, stray_ids)
+    if find_positions and len(ids):
         found = find_positions(ids)
         if n_unknown := len(np.setdiff1d(other_ids, found["source_id"])):
             log.warning(f"The archive lacks {n_unknown:,} of the ids in {path}.")
@@ -79,7 +80,7 @@ def listed_places(path: Path, settings: Settings) -> Places:
     entries = read_entries(path, settings.targets.columns)
     placed = entries[entries["ra"].notna()]
     cones = search_cones(placed, settings.targets.match_radius_arcsec)
-    ra_deg, dec_deg, doubt_arcsec = (cones[name].to_numpy() for name in ("ra", "dec", "radius_arcsec"))
+    ra_deg, dec_deg, doubt_arcsec = cones[["ra", "dec", "radius_arcsec"]].to_numpy(float).T
     # An id decides a match, so a position that was rounded or mistyped must not decide the cone.
     offset_arcsec = separation_arcsec(ra_deg, dec_deg, *id_position_deg(placed["source_id"].to_numpy()))
     is_stray = placed["has_id"].to_numpy() & ~(offset_arcsec < _ID_PIXEL_RADIUS_ARCSEC)
@@ -141,10 +142,13 @@ def _within_reach(ra_deg: np.ndarray, dec_deg: np.ndarray, settings: Settings, p
 
 def _likely_pointing(ra_deg: np.ndarray, dec_deg: np.ndarray, settings: Settings) -> str | list[float]:
     """PLATO's first field, or its northern one if that sees over twice as many, or else the list's middle."""
-    n_south, n_north = (
-        in_cones(ra_deg, dec_deg, field_cones(load_settings(settings, {"field.pointing": name}))).sum()
-        for name in ("LOPS2", "LOPN1")
-    )
+
+    def n_seen(pointing: str) -> int:
+        cones = field_cones(load_settings(settings, {"field.pointing": pointing}))
+        return int(in_cones(ra_deg, dec_deg, cones).sum())
+
+    n_south = n_seen("LOPS2")
+    n_north = n_seen("LOPN1")
     if n_south or n_north:
         return "LOPN1" if n_north > 2 * n_south else "LOPS2"
     vectors = unit_vectors(ra_deg, dec_deg)
