@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from platofp_dask.assignment.budgets import capacities
-from platofp_dask.assignment.codes import ECOB, EFX, METRIC_NAMES, NCOB, SFX, TCOB, TFX
-from platofp_dask.assignment.onboard import OnBoard, choose_on_board
+from platofp_dask.assignment.onboard import OnBoard, choose_on_board, require_room_for_fixed
 from platofp_dask.assignment.outputs import assignment_tables
 from platofp_dask.assignment.paper import plan as paper_plan
 from platofp_dask.assignment.paper import rule
+from platofp_dask.assignment.slots import ECOB, EFX, METRIC_NAMES, NCOB, SFX, TCOB, TFX, capacities
 from platofp_dask.assignment.strategies import CURVE_SCALES, Comparison, share
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import BudgetSettings, Settings
@@ -41,6 +40,7 @@ def assign_metrics(run: Run, folder: OutputFolder, settings: Settings, cluster: 
     revisit = Revisit(run, settings, folder.scratch, cluster)
     _tell_of_changed_settings(run, settings)
     on_board = choose_on_board(revisit)
+    require_room_for_fixed(on_board, settings)
 
     comparison = Comparison(on_board, settings)
     paper_shapes = _plan_for_the_papers_tests(comparison, revisit)

@@ -10,7 +10,9 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window.pixels import SIDE_PX
 
-_N_SIMILAR, _N_STARTS, _N_CLIMBS = 20, 48, 2
+_N_SIMILAR = 20
+_N_STARTS = 48
+_N_CLIMBS = 2
 
 
 class Library(NamedTuple):
@@ -57,7 +59,8 @@ def _count_bits(bits: int) -> int:
 
 @compiled
 def _most_similar(shapes: np.ndarray, n_links: int) -> np.ndarray:
-    similar, distances = np.empty((len(shapes), n_links), np.int64), np.empty(len(shapes), np.uint8)
+    similar = np.empty((len(shapes), n_links), np.int64)
+    distances = np.empty(len(shapes), np.uint8)
     for place in range(len(shapes)):
         for other in range(len(shapes)):
             distances[other] = _count_bits(shapes[place] ^ shapes[other])
@@ -80,13 +83,15 @@ def row_sums(pixels: np.ndarray) -> np.ndarray:
     sums = np.empty((SIDE_PX << SIDE_PX, pixels.shape[1]), pixels.dtype)
     bit = -1
     for place in range(len(sums)):  # one flat loop, since LLVM would take seconds to unroll nested ones
-        row, pattern = place >> SIDE_PX, place % (1 << SIDE_PX)
+        row = place >> SIDE_PX
+        pattern = place % (1 << SIDE_PX)
         if pattern == 0:
             for column in range(sums.shape[1]):
                 sums[place, column] = 0
             bit = -1
             continue
-        bit += pattern == 1 << (bit + 1)  # the pattern's highest
+        if pattern == 1 << (bit + 1):
+            bit += 1  # the pattern's highest
         for column in range(sums.shape[1]):
             sums[place, column] = sums[place - (1 << bit), column] + pixels[SIDE_PX * row + bit, column]
     return sums

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from platofp_dask.assignment.budgets import slots_used
-from platofp_dask.assignment.codes import (
+from platofp_dask.assignment.slots import (
     ECOB,
     EFX,
+    MAX_UNITS,
     METRIC_NAMES,
     NONE,
     NOT_FIXED,
@@ -20,11 +20,12 @@ from platofp_dask.assignment.codes import (
     TCOB,
     TFX,
     slots_for,
+    slots_used,
 )
 from platofp_dask.catalog.targets.matching import describe_problems, match_list
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.instrument.views import unit_column
+from platofp_dask.instrument.views import unit_column, units
 from platofp_dask.summary.bins import is_onboard
 from platofp_dask.support.files import file_fingerprint
 from platofp_dask.support.hashing import Purpose, lottery_number
@@ -33,11 +34,12 @@ from platofp_dask.survey.chosen_windows import first_rows
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
+from platofp_dask.window.metrics import PLANNED_METRICS
 
 _COLUMNS = ["mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "ccd", "x_px", "y_px"]
 
 
-class Plan(NamedTuple):
+class MetricPlan(NamedTuple):
     """What each window carries, and catches."""
 
     metric: np.ndarray
@@ -63,7 +65,12 @@ class OnBoard:
     @cached_property
     def unit_bits(self) -> np.ndarray:
         """For each window, the bit that stands for its camera or group."""
-        numbers = np.unique(self.windows["unit"], return_inverse=True)[1]
+        seeing, numbers = np.unique(self.windows["unit"], return_inverse=True)
+        if len(seeing) > MAX_UNITS:
+            raise PlatofpError(
+                f"The targets are seen by {len(seeing)} single cameras, but a plan can serve {MAX_UNITS}. "
+                f"Run with camera.cameras_per_group at most {MAX_UNITS // 4}, or with field.view=payload."
+            )
         return np.uint32(1) << numbers.astype(np.uint32)
 
     @cached_property
@@ -98,6 +105,8 @@ def choose_on_board(revisit: Revisit) -> OnBoard:
     """The user's list whole, else for each camera or group a seeded sample of the on-board range."""
     settings = revisit.settings
     limit = min(settings.budget.targets, settings.budget.nominal_flux)
+    if limit == 0:
+        raise PlatofpError("budget.nominal_flux is 0, so no target can be measured on board. Raise it.")
     if settings.targets.list is None:
         windows = _sample(revisit, limit)
         listed = pd.DataFrame({"source_id": np.empty(0, np.int64)})
@@ -117,9 +126,7 @@ def choose_on_board(revisit: Revisit) -> OnBoard:
     stars = listed.set_index("source_id").reindex(windows["source_id"].unique()).reset_index()
     stars["priority"] = _weights(stars["priority"].to_numpy(float)) if "priority" in stars else 1.0
     stars["fixed"] = _fixed_metrics(stars, settings)
-    on_board = OnBoard(windows, stars)
-    _require_room_for_fixed(on_board, settings)
-    return on_board
+    return OnBoard(windows, stars)
 
 
 def _sample(revisit: Revisit, limit: int) -> pd.DataFrame:
@@ -132,7 +139,8 @@ def _sample(revisit: Revisit, limit: int) -> pd.DataFrame:
         return lottery_number(source_id, settings.assign.seed, Purpose.ASSIGNMENT)
 
     # A first pass over few columns finds each unit's last number, so that the others are never all in memory.
-    last_number, unit = np.zeros(128, np.int64), unit_column(settings)
+    last_number = np.zeros(max(units(settings)) + 1, np.int64)
+    unit = unit_column(settings)
     for number, ids in revisit.read_windows([], in_range).groupby("unit")["source_id"]:
         last_number[number] = np.sort(numbers(ids.to_numpy()))[:limit][-1]
     return revisit.read_windows(
@@ -179,7 +187,8 @@ def _fixed_metrics(stars: pd.DataFrame, settings: Settings) -> np.ndarray:
     if "metric" not in stars:
         return np.full(len(stars), NOT_FIXED, np.int8)
     barred = [] if settings.assign.tests == "calibrated" else ["tcob"]
-    barred += [] if settings.assign.tailored else ["tfx", "tcob"]
+    if not settings.assign.tailored:
+        barred += [name for name, metric in PLANNED_METRICS.items() if metric.mask == "tailored"]
     codes = {"": NOT_FIXED} | {name: code for code, name in enumerate(METRIC_NAMES) if name not in barred}
     names = stars["metric"].fillna("").str.strip().str.lower()
     if len(unknown := stars[~names.isin(list(codes))]):
@@ -191,10 +200,9 @@ def _fixed_metrics(stars: pd.DataFrame, settings: Settings) -> np.ndarray:
     return names.map(codes).to_numpy(np.int8)
 
 
-def _require_room_for_fixed(on_board: OnBoard, settings: Settings) -> None:
-    used = slots_used(
-        slots_for(on_board.stars["fixed"].to_numpy().clip(NONE), on_board.star_units), on_board.n_units
-    )
+def require_room_for_fixed(on_board: OnBoard, settings: Settings) -> None:
+    metric = on_board.stars["fixed"].to_numpy().clip(NONE)
+    used = slots_used(slots_for(metric, on_board.star_units), on_board.n_units)
     for name, n_used in zip(RESOURCES, used.max(axis=1), strict=True):
         if n_used > getattr(settings.budget, name):
             raise PlatofpError(

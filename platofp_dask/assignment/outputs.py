@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from platofp_dask.assignment.codes import METRIC_NAMES
 from platofp_dask.assignment.library import library_table
-from platofp_dask.assignment.onboard import OnBoard, Plan
+from platofp_dask.assignment.onboard import MetricPlan, OnBoard
+from platofp_dask.assignment.slots import METRIC_NAMES
 from platofp_dask.config import Settings
 from platofp_dask.instrument.geometry import ccd_frame_px
 from platofp_dask.instrument.views import unit_column
@@ -14,7 +14,7 @@ from platofp_dask.window.pixels import SIDE_PX
 
 
 def assignment_tables(
-    plan: Plan, on_board: OnBoard, record: AssignmentRecord, settings: Settings
+    plan: MetricPlan, on_board: OnBoard, record: AssignmentRecord, settings: Settings
 ) -> AssignmentTables:
     windows = on_board.windows
     keys = list(dict.fromkeys(["source_id", "group", unit_column(settings)]))

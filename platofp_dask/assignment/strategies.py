@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from platofp_dask.assignment.budgets import slots_used
-from platofp_dask.assignment.codes import METRIC_NAMES, RESOURCES, slots_for
-from platofp_dask.assignment.onboard import OnBoard, Plan
+from platofp_dask.assignment.onboard import MetricPlan, OnBoard
+from platofp_dask.assignment.slots import METRIC_NAMES, RESOURCES, slots_for, slots_used
 from platofp_dask.config import BudgetSettings, Settings
 from platofp_dask.instrument.views import notices
 from platofp_dask.survey.assigned import AssignmentRecord, CurvePoint, Strategy, Yardsticks
@@ -26,14 +25,14 @@ class Comparison:
     strategies: dict[str, Strategy] = field(default_factory=dict)
     curve: list[CurvePoint] = field(default_factory=list)
     yardsticks: Yardsticks = field(default_factory=Yardsticks)
-    plan: Plan = field(init=False)
+    plan: MetricPlan = field(init=False)
     chosen_name: str = field(init=False)
 
     @property
     def chosen(self) -> Strategy:
         return self.strategies[self.chosen_name]
 
-    def add(self, name: str, plan: Plan, totals: list[float] | None = None) -> None:
+    def add(self, name: str, plan: MetricPlan, totals: list[float] | None = None) -> None:
         """`totals` are the catches, weighted by priority, at each of CURVE_SCALES."""
         tests = "calibrated" if name == "calibrated" else "paper"
         self.plan = plan
@@ -76,7 +75,7 @@ def share(part: np.ndarray, whole: np.ndarray) -> float:
     return float(part.sum() / (whole.sum() or np.nan))
 
 
-def _budgets_used(plan: Plan, on_board: OnBoard) -> dict[str, int]:
+def _budgets_used(plan: MetricPlan, on_board: OnBoard) -> dict[str, int]:
     """The most that any one camera asks of each budget."""
     slots = slots_used(slots_for(plan.metric, on_board.unit_bits), on_board.n_units)
     n_targets = int(slots_used(on_board.unit_bits[:, None], on_board.n_units).max())
@@ -86,7 +85,7 @@ def _budgets_used(plan: Plan, on_board: OnBoard) -> dict[str, int]:
     return used | {"targets": n_targets, "nominal_flux": n_targets, "mask_shapes": n_shapes}
 
 
-def _describe(plan: Plan, on_board: OnBoard, budget: BudgetSettings, tests: str) -> Strategy:
+def _describe(plan: MetricPlan, on_board: OnBoard, budget: BudgetSettings, tests: str) -> Strategy:
     used = _budgets_used(plan, on_board)
     counts = np.bincount(plan.metric, minlength=len(METRIC_NAMES))
     # Under the paper's tests each of a star's rows has all of its FPs. In a calibrated plan they share them.

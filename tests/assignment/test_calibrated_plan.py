@@ -63,7 +63,6 @@ def test_every_budget_holds_and_each_star_counts_once(planned, capsys):
     )
     assert 0 <= record["gap"] < 2e-3
     assert min(record["escapes"].values()) >= 0
-    assert sum(record["escapes"].values()) == pytest.approx(1 - record["share_caught"])
     show_assignment(record, run)
     assert "Full imagettes" in capsys.readouterr().out
 
@@ -111,10 +110,10 @@ def test_the_plan_depends_on_neither_tiles_nor_workers(run, client):
     pd.testing.assert_frame_equal(rows_of(one), rows_of(many), check_exact=True)
 
 
-def test_a_small_plan_equals_brute_force_over_its_offers(run, client, monkeypatch):
+def test_a_small_plan_equals_brute_force_over_its_choices(run, client, monkeypatch):
     seen, solve = [], budgets.best_choice
     monkeypatch.setattr(
-        budgets, "best_choice", lambda offers, room: seen.append(offers) or solve(offers, room)
+        budgets, "best_choice", lambda choices, room: seen.append(choices) or solve(choices, room)
     )
     result = run(STARS, PAYLOAD)
     record = platofp.assign(
@@ -126,16 +125,16 @@ def test_a_small_plan_equals_brute_force_over_its_offers(run, client, monkeypatc
         client=client,
     )
     # With one slot of each, those in use are a set of bits, and the best for each set is carried along.
-    (offers,), best = seen, {0: 0.0}
-    needs = (offers.slots.astype(int) << [0, 4, 8]).sum(axis=1).tolist()
-    for start, stop in itertools.pairwise(offers.first):
+    (choices,), best = seen, {0: 0.0}
+    needs = (choices.slots.astype(int) << [0, 4, 8]).sum(axis=1).tolist()
+    for start, stop in itertools.pairwise(choices.first):
         before, best = best, {}
-        for (used, caught), offer in itertools.product(before.items(), range(start, stop)):
-            if not used & needs[offer]:
-                best[used | needs[offer]] = max(
-                    best.get(used | needs[offer], 0), caught + offers.value[offer]
+        for (used, caught), choice in itertools.product(before.items(), range(start, stop)):
+            if not used & needs[choice]:
+                best[used | needs[choice]] = max(
+                    best.get(used | needs[choice], 0), caught + choices.value[choice]
                 )
-    assert len(offers.value) > 50
+    assert len(choices.value) > 50
     assert rows_of(result)["expected_caught"].sum() == pytest.approx(max(best.values()))
     assert record["bound"] * record["expected_fp"] >= max(best.values()) - 1e-9
 
@@ -225,3 +224,35 @@ def test_priorities_have_no_unit_and_0_only_comes_last(run, client, tmp_path):
     assert [point["budget_scale"] for point in curve] == [0.75, 1, 1.25, 1.5]
     with pytest.raises(PlatofpError, match="Every priority"):
         plan(0)
+
+
+def pairs(separation_arcsec):
+    """Targets, each with one neighbour."""
+    targets = pd.DataFrame({"ra": 95 + 0.2 * np.arange(6), "dec": -45.0, "p_mag": 11.0})
+    neighbours = targets.assign(dec=-45 + separation_arcsec / 3600, p_mag=18.0)
+    return pd.concat([targets, neighbours]).assign(source_id=1 + np.arange(12))
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.3])
+def test_a_neighbour_in_the_targets_place_is_caught_at_the_false_alarm_rate(run, client, rate):
+    settings = {"assign.tests": "calibrated", "vet.false_alarm_rate": rate}
+    record = platofp.assign(run(pairs(1e-4)), settings=settings, client=client)
+    assert record["share_caught"] == pytest.approx(rate, rel=0.02)
+    assert record["escapes"] == pytest.approx(
+        {"too_close": 1 - rate, "too_faint": 0, "no_budget": 0}, abs=0.005
+    )
+
+
+def test_escapes_have_the_causes_that_the_field_was_given(run, client):
+    result = run(pairs(8.0))  # just beyond 0.5 px
+    settings = {"assign.tests": "calibrated", "tolerance.position_px": 0.5, "vet.false_alarm_rate": 1e-9}
+    free = platofp.assign(result, settings=settings, client=client)
+    missed = 1 - rows_of(result)["expected_caught"].sum() / rows_of(result)["expected_fp"].sum()
+    assert 0.01 < missed < 0.999
+    assert free["escapes"] == pytest.approx({"too_close": 0, "too_faint": missed, "no_budget": 0}, abs=1e-3)
+
+    no_slots = {f"budget.{name}": 0 for name in ("flux", "nominal_centroids", "extended_centroids")}
+    bare = platofp.assign(result, settings=settings | no_slots, client=client)
+    assert bare["escapes"] == pytest.approx(
+        {"too_close": 0, "too_faint": missed, "no_budget": 1 - missed}, abs=1e-3
+    )

@@ -6,10 +6,10 @@ import pytest
 from helpers import star_field
 
 import platofp_dask as platofp
-from platofp_dask.assignment.codes import ECOB, EFX, METRIC_NAMES, NCOB, NONE, SFX
 from platofp_dask.assignment.paper import rule
 from platofp_dask.assignment.paper.plan import Catches, Parts
 from platofp_dask.assignment.paper.rule import fair_rule
+from platofp_dask.assignment.slots import ECOB, EFX, METRIC_NAMES, NCOB, NONE, SFX
 
 METRICS = ["efx", "sfx", "ncob", "ecob"]
 RESOURCE = {"efx": "flux", "sfx": "flux", "ncob": "nominal_centroids", "ecob": "extended_centroids"}

@@ -5,19 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.calibrated.masks import (
-    CENTROID_MASK,
-    FLUX_MASK,
-    N_NEIGHBOURS,
-    SEARCH_ETA_EDGES,
-    Search,
-    best_of,
-    climb_freely,
-    climb_library,
-    prepare_sums,
-)
-from platofp_dask.assignment.codes import RESOURCES
+from platofp_dask.assignment.calibrated.mask_scores import CENTROID_MASK, FLUX_MASK, SEARCH_ETA_EDGES, Search
+from platofp_dask.assignment.calibrated.mask_sums import N_NEIGHBOURS, tabulate_sums
+from platofp_dask.assignment.calibrated.masks import best_of, climb_freely, climb_library
 from platofp_dask.assignment.library import Library
+from platofp_dask.assignment.slots import RESOURCES
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window.apertures import response
 from platofp_dask.window.calibrated.readouts import (
@@ -46,7 +38,7 @@ _OWN_STARTS = 2
 _LEAST_SHARE = 0.002
 
 
-class Candidates(NamedTuple):
+class MaskCandidates(NamedTuple):
     """Where each window's masks come from. Arrays are [window, FLUX_MASK or CENTROID_MASK, ...]."""
 
     fixed: np.ndarray  # two masks of which the better is taken; 0 and 0 to search the library
@@ -78,7 +70,7 @@ def no_options(n_windows: int, max_listed: int) -> Options:
     )
 
 
-class Conditions(NamedTuple):
+class SceneConditions(NamedTuple):
     """What all windows of a scene share."""
 
     tolerance: Tolerance
@@ -89,8 +81,8 @@ class Conditions(NamedTuple):
 
 
 @compiled
-def _look(
-    scene: Scene, targets: Targets, index: int, n_windows: int, conditions: Conditions
+def _expose_for_search(
+    scene: Scene, targets: Targets, index: int, n_windows: int, conditions: SceneConditions
 ) -> tuple[Window, Apertures, np.ndarray, np.ndarray, Search]:
     """Expose one of a star's `n_windows` windows in every variant, and prepare the search for its masks."""
     tolerance, population, rules, cameras_per_unit, decisive = conditions
@@ -99,9 +91,11 @@ def _look(
     images_e = render_variants(
         scene.psf, tolerance, tolerance.position_px, window.x_px, window.y_px, window.flux_e
     )
-    total_e, gain = total_light(images_e), strength_gain(n_windows * cameras_per_unit, rules)
+    total_e = total_light(images_e)
+    gain = strength_gain(n_windows * cameras_per_unit, rules)
 
-    shares, n_suspects = np.zeros((len(SEARCH_ETA_EDGES) - 1, N_NEIGHBOURS), np.float32), 0
+    shares = np.zeros((len(SEARCH_ETA_EDGES) - 1, N_NEIGHBOURS), np.float32)
+    n_suspects = 0
     for k in range(min(len(masks.listed), N_NEIGHBOURS)):
         spr = response(masks.nominal, window.images_e, masks.listed[k]).spr
         threshold = fp_threshold(masks.nominal, spr, gain, rules)
@@ -111,14 +105,15 @@ def _look(
         n_suspects += 1
         for step in range(len(shares)):
             beyond = share_above(population, threshold * SEARCH_ETA_EDGES[step + 1])
-            shares[step, k], above = above - beyond, beyond
+            shares[step, k] = above - beyond
+            above = beyond
     # The budgets allow about half of a star's windows a metric, and those share the work.
     n_carrying = (n_windows + 1) // 2
     needed = (
         decisive[n_windows - 1 + n_carrying] / n_carrying,
         decisive[n_windows - 1 + 2 * n_carrying] / n_carrying,
     )
-    table, in_nominal = prepare_sums(
+    table, in_nominal = tabulate_sums(
         total_e, images_e, masks.listed + 1, window.variance_e2, masks.nominal.mask
     )
     search = Search(
@@ -129,21 +124,26 @@ def _look(
 
 @compiled
 def tailor_freely(
-    scene: Scene, targets: Targets, n_windows: np.ndarray, conditions: Conditions
+    scene: Scene, targets: Targets, n_windows: np.ndarray, conditions: SceneConditions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each window's best flux mask and centroid mask, of any shape, and roughly what they catch."""
-    found, caught = np.zeros((len(n_windows), 2), np.int64), np.zeros((len(n_windows), 2))
+    found = np.zeros((len(n_windows), 2), np.int64)
+    caught = np.zeros((len(n_windows), 2))
     for index in range(len(found)):
-        window, masks, _, _, search = _look(scene, targets, index, n_windows[index], conditions)
+        window, masks, _, _, search = _expose_for_search(scene, targets, index, n_windows[index], conditions)
         if not search.n_suspects:
             continue
-        nominal, extended = masks.nominal.mask, masks.extended.mask
+        nominal = masks.nominal.mask
+        extended = masks.extended.mask
         starts = np.empty((2, 2 + min(search.n_suspects, _OWN_STARTS)), np.int64)
-        starts[FLUX_MASK, 0], starts[FLUX_MASK, 1] = extended & ~nominal, ALL_PIXELS & ~nominal
-        starts[CENTROID_MASK, 0], starts[CENTROID_MASK, 1] = extended, nominal
+        starts[FLUX_MASK, 0] = extended & ~nominal
+        starts[FLUX_MASK, 1] = ALL_PIXELS & ~nominal
+        starts[CENTROID_MASK, 0] = extended
+        starts[CENTROID_MASK, 1] = nominal
         for k in range(starts.shape[1] - 2):
             own = optimal_mask(window.images_e[masks.listed[k]], window.variance_e2)
-            starts[FLUX_MASK, 2 + k], starts[CENTROID_MASK, 2 + k] = own, own | nominal
+            starts[FLUX_MASK, 2 + k] = own
+            starts[CENTROID_MASK, 2 + k] = own | nominal
         for kind in range(2):
             found[index, kind], caught[index, kind] = climb_freely(starts[kind], kind, search)
     return found, caught
@@ -156,22 +156,23 @@ def fill_options(
     scene: Scene,
     targets: Targets,
     n_windows: np.ndarray,
-    candidates: Candidates,
+    candidates: MaskCandidates,
     library: Library,
-    conditions: Conditions,
+    conditions: SceneConditions,
 ) -> None:
     """Fill these rows of `options`. `n_windows` and `candidates` are for all rows."""
     for index in range(len(rows)):
         row = rows[index]
-        window, masks, images_e, total_e, search = _look(scene, targets, index, n_windows[row], conditions)
+        window, masks, images_e, total_e, search = _expose_for_search(
+            scene, targets, index, n_windows[row], conditions
+        )
         for kind in range(2):
             fixed = candidates.fixed[row, kind]
             if fixed.any():
                 options.masks[row, kind] = best_of(fixed[fixed > 0], kind, search)[0]
             elif search.n_suspects and len(library.shapes):
-                options.masks[row, kind] = climb_library(candidates.starts[row, kind], kind, search, library)[
-                    0
-                ]
+                starts = candidates.starts[row, kind]
+                options.masks[row, kind] = climb_library(starts, kind, search, library)[0]
 
         listed_e = np.empty((1 + len(masks.listed), N_PIXELS), np.float32)
         for star in range(len(listed_e)):
@@ -185,7 +186,8 @@ def fill_options(
                 weighted = images_e[0, slot, n] / window.variance_e2[n]
                 options.imagette[row, star, 0] += weighted * images_e[0, 0, n]
                 options.imagette[row, star, 1] += weighted * images_e[0, slot, n]
-        nominal, target_e = mask_pixels(masks.nominal.mask, N_PIXELS), images_e[:, :1].copy()
+        nominal = mask_pixels(masks.nominal.mask, N_PIXELS)
+        target_e = images_e[:, :1].copy()
         seconds = (options.masks[row, FLUX_MASK], masks.nominal.mask, options.masks[row, CENTROID_MASK])
         for resource in range(N_RESOURCES):
             second = mask_pixels(seconds[resource], N_PIXELS)

@@ -46,7 +46,7 @@ class Suspects(NamedTuple):
 def tabulate_shares(population: Population) -> ShareTable:
     ends = population.strength[[0, -1]].astype(np.float32).view(np.int32) >> _DROPPED_BITS
     steps = np.arange(ends[0] - 1, ends[1] + 2, dtype=np.int32)
-    upper_edges = (steps + 1 << _DROPPED_BITS).view(np.float32)
+    upper_edges = ((steps + 1) << _DROPPED_BITS).view(np.float32)
     return ShareTable(
         1 - population.strength.searchsorted(upper_edges, "right") / len(population.strength), int(steps[0])
     )
@@ -63,8 +63,13 @@ def _chances(
     k: int, trials: np.ndarray, n_trials: int, suspects: Suspects, shares: ShareTable, rules: Rules
 ) -> None:
     """Fill the row CHANCE: how often each trial mask catches suspect k. Many at once run in SIMD."""
-    spr, noise, joint, chance = trials[SPR], trials[NOISE], trials[JOINT_NOISE], trials[CHANCE]
-    spr_nom, is_fp_above, gain = suspects.spr_nom[k], suspects.fp_threshold[k], suspects.gain
+    spr = trials[SPR]
+    noise = trials[NOISE]
+    joint = trials[JOINT_NOISE]
+    chance = trials[CHANCE]
+    spr_nom = suspects.spr_nom[k]
+    is_fp_above = suspects.fp_threshold[k]
+    gain = suspects.gain
     for n in range(n_trials):
         chance[n] = max(flux_threshold(spr_nom, spr[n], noise[n], joint[n], gain, rules), is_fp_above)
     for n in range(n_trials):
@@ -77,19 +82,26 @@ def climb(mask: int, suspects: Suspects, shares: ShareTable, rules: Rules) -> tu
 
     Returns the mask and its score: the expected catches, or -1 if it is not allowed.
     """
-    pixels, n_columns = suspects.pixels, suspects.pixels.shape[1]
+    pixels = suspects.pixels
+    n_columns = suspects.pixels.shape[1]
     # Trial n flips pixel n, which changes the sums by changes[:, n]. The last trial is the mask as it is.
     n_trials = N_PIXELS + 1
-    sums, changes = np.zeros(n_columns), np.zeros((n_columns, n_trials))
+    sums = np.zeros(n_columns)
+    changes = np.zeros((n_columns, n_trials))
     for n in range(N_PIXELS):
         for column in range(n_columns):
-            sums[column] += pixels[n, column] * ((mask >> n) & 1)
-            changes[column, n] = (1 - 2 * ((mask >> n) & 1)) * pixels[n, column]
+            if (mask >> n) & 1:
+                sums[column] += pixels[n, column]
+                changes[column, n] = -pixels[n, column]
+            else:
+                changes[column, n] = pixels[n, column]
     trials = np.empty((_N_TRIAL_ROWS, n_trials))
-    flux_e, scores = trials[FLUX], trials[SCORE]
+    flux_e = trials[FLUX]
+    scores = trials[SCORE]
     while True:
         for n in range(n_trials):
-            flux_e[n], scores[n] = sums[TOTAL] + changes[TOTAL, n], 0.0
+            flux_e[n] = sums[TOTAL] + changes[TOTAL, n]
+            scores[n] = 0.0
             trials[NOISE, n] = noise_of_depth(sums[VARIANCE] + changes[VARIANCE, n], flux_e[n])
             trials[JOINT_NOISE, n] = joint_noise(suspects.nominal_noise, trials[NOISE, n])
         for k in range(len(suspects.spr_nom)):
@@ -103,10 +115,12 @@ def climb(mask: int, suspects: Suspects, shares: ShareTable, rules: Rules) -> tu
             deepens_planets = sums[TARGET] + changes[TARGET, n] > suspects.nominal_share * flux_e[n]
             scores[n] = -1.0 if is_empty | deepens_planets else scores[n]
 
-        score, best_pixel = scores[N_PIXELS], -1
+        score = scores[N_PIXELS]
+        best_pixel = -1
         for n in range(N_PIXELS):
             if scores[n] > score and mask != 1 << n:
-                score, best_pixel = scores[n], n
+                score = scores[n]
+                best_pixel = n
         if best_pixel < 0:
             return mask, score
         for column in range(n_columns):
@@ -118,7 +132,8 @@ def climb(mask: int, suspects: Suspects, shares: ShareTable, rules: Rules) -> tu
 def row_patterns(shapes: np.ndarray) -> np.ndarray:
     """Each shape as six places in `row_sums`, so that a sum over it takes six additions."""
     rows = np.arange(SIDE_PX)
-    return ((shapes[:, None] >> SIDE_PX * rows & 2**SIDE_PX - 1) + (rows << SIDE_PX)).astype(np.uint16)
+    patterns = (shapes[:, None] >> (SIDE_PX * rows)) & (2**SIDE_PX - 1)
+    return (patterns + (rows << SIDE_PX)).astype(np.uint16)
 
 
 @compiled
@@ -135,13 +150,19 @@ def best_of_library(patterns: np.ndarray, suspects: Suspects, shares: ShareTable
 
     Shapes meet the suspects in turn, and drop out once they have lost more catches than the best so far.
     """
-    sums, at_stake = row_sums(suspects.pixels), np.empty(len(suspects.spr_nom))
-    best, least_lost = -1, 0.0
+    sums = row_sums(suspects.pixels)
+    at_stake = np.empty(len(suspects.spr_nom))
+    best = -1
+    least_lost = 0.0
     for k in range(len(at_stake)):
         at_stake[k] = _look_up(shares.share_above, shares.first_step, suspects.fp_threshold[k])
         least_lost += at_stake[k]
-    trials, shapes = np.empty((_N_TRIAL_ROWS, _SHAPES_AT_ONCE)), np.empty(_SHAPES_AT_ONCE, np.int64)
-    flux_e, noise, joint, lost = trials[FLUX], trials[NOISE], trials[JOINT_NOISE], trials[SCORE]
+    trials = np.empty((_N_TRIAL_ROWS, _SHAPES_AT_ONCE))
+    shapes = np.empty(_SHAPES_AT_ONCE, np.int64)
+    flux_e = trials[FLUX]
+    noise = trials[NOISE]
+    joint = trials[JOINT_NOISE]
+    lost = trials[SCORE]
     for first in range(0, len(patterns), _SHAPES_AT_ONCE):
         if least_lost <= 0:
             break
@@ -150,27 +171,34 @@ def best_of_library(patterns: np.ndarray, suspects: Suspects, shares: ShareTable
         for shape in range(first, min(first + _SHAPES_AT_ONCE, len(patterns))):
             its_flux_e = _shape_sum(sums, patterns, shape, TOTAL)
             target_e = _shape_sum(sums, patterns, shape, TARGET)
-            shapes[n_left], flux_e[n_left] = shape, its_flux_e
+            shapes[n_left] = shape
+            flux_e[n_left] = its_flux_e
             noise[n_left] = _shape_sum(sums, patterns, shape, VARIANCE)
             n_left += (its_flux_e > 0) & (target_e <= suspects.nominal_share * its_flux_e)
         for n in range(n_left):
-            noise[n], lost[n] = noise_of_depth(noise[n], flux_e[n]), 0.0
+            noise[n] = noise_of_depth(noise[n], flux_e[n])
+            lost[n] = 0.0
             joint[n] = joint_noise(suspects.nominal_noise, noise[n])
 
         for k in range(len(at_stake)):
             for n in range(n_left):
                 trials[SPR, n] = _shape_sum(sums, patterns, shapes[n], FIRST_SUSPECT + k) * (1 / flux_e[n])
             _chances(k, trials, n_left, suspects, shares, rules)
-            n_tried, n_left = n_left, 0
+            n_tried = n_left
+            n_left = 0
             for n in range(n_tried):
                 its_loss = lost[n] + (at_stake[k] - trials[CHANCE, n])
                 if its_loss < least_lost:
-                    shapes[n_left], flux_e[n_left], lost[n_left] = shapes[n], flux_e[n], its_loss
-                    noise[n_left], joint[n_left] = noise[n], joint[n]
+                    shapes[n_left] = shapes[n]
+                    flux_e[n_left] = flux_e[n]
+                    lost[n_left] = its_loss
+                    noise[n_left] = noise[n]
+                    joint[n_left] = joint[n]
                     n_left += 1
             if n_left == 0:  # most shapes lose on the likeliest suspect alone
                 break
         for n in range(n_left):
             if lost[n] < least_lost:
-                best, least_lost = shapes[n], lost[n]
+                best = shapes[n]
+                least_lost = lost[n]
     return best

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.codes import ECOB, EFX, NCOB, SFX, TCOB, TFX
 from platofp_dask.assignment.paper.masks import (
     FIRST_SUSPECT,
     TARGET,
@@ -16,6 +15,7 @@ from platofp_dask.assignment.paper.masks import (
     best_of_library,
     climb,
 )
+from platofp_dask.assignment.slots import ECOB, EFX, NCOB, SFX, TCOB, TFX
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window.apertures import (
     Aperture,
@@ -46,7 +46,7 @@ OPTIONS = np.dtype(
 _OWN_STARTS = 3
 
 
-class Events(NamedTuple):
+class Populations(NamedTuple):
     population: Population
     shares: ShareTable
     typical: Population  # one eclipse, on which the fair reading of the paper's rule decides
@@ -57,8 +57,10 @@ class Events(NamedTuple):
 def _suspects(
     window: Window, masks: Apertures, population: Population, fp_gain: float, gain: float, rules: Rules
 ) -> Suspects:
-    nominal, n_suspects = masks.nominal, 0
-    spr_nom, thresholds = np.empty(len(masks.listed)), np.empty(len(masks.listed))
+    nominal = masks.nominal
+    n_suspects = 0
+    spr_nom = np.empty(len(masks.listed))
+    thresholds = np.empty(len(masks.listed))
     for k in range(len(spr_nom)):
         spr_nom[k] = response(nominal, window.images_e, masks.listed[k]).spr
         thresholds[k] = fp_threshold(nominal, spr_nom[k], fp_gain, rules)
@@ -67,7 +69,8 @@ def _suspects(
         n_suspects += 1
     pixels = np.empty((N_PIXELS, FIRST_SUSPECT + n_suspects))
     for n in range(N_PIXELS):
-        pixels[n, TOTAL], pixels[n, VARIANCE] = window.total_e[n], window.variance_e2[n]
+        pixels[n, TOTAL] = window.total_e[n]
+        pixels[n, VARIANCE] = window.variance_e2[n]
         pixels[n, TARGET] = window.target_e[n]
         for k in range(n_suspects):
             pixels[n, FIRST_SUSPECT + k] = window.images_e[masks.listed[k], n]
@@ -89,28 +92,31 @@ def _weigh_flux(
     masks: Apertures,
     second: Aperture,
     suspects: Suspects,
-    events: Events,
+    populations: Populations,
     rules: Rules,
 ) -> None:
-    noise, gain, nominal = depth_noise(second), suspects.gain, masks.nominal
-    independent, differential = (
-        independent_noise(nominal, second),
-        differential_noise(window, nominal, second),
-    )
+    noise = depth_noise(second)
+    gain = suspects.gain
+    nominal = masks.nominal
+    independent = independent_noise(nominal, second)
+    differential = differential_noise(window, nominal, second)
     row["mask"][metric] = second.mask
     for k in range(len(suspects.spr_nom)):
-        spr, is_fp_above = response(second, window.images_e, masks.listed[k]).spr, suspects.fp_threshold[k]
+        spr = response(second, window.images_e, masks.listed[k]).spr
+        is_fp_above = suspects.fp_threshold[k]
         threshold = max(
             flux_threshold(suspects.spr_nom[k], spr, noise, independent, gain, rules), is_fp_above
         )
-        row["caught"][metric] += share_above(events.population, threshold)
-        row["typical_caught"][metric] += share_above(events.typical, threshold)
+        row["caught"][metric] += share_above(populations.population, threshold)
+        row["typical_caught"][metric] += share_above(populations.typical, threshold)
         threshold = max(
             flux_threshold(suspects.spr_nom[k], spr, noise, differential, gain, rules), is_fp_above
         )
-        row["caught_diff"][metric] += share_above(events.population, threshold)
+        row["caught_diff"][metric] += share_above(populations.population, threshold)
     if differential > 0:
-        excess = gain * events.planet.strength[0] * (second.target_e / second.flux_e - suspects.nominal_share)
+        excess = (
+            gain * populations.planet.strength[0] * (second.target_e / second.flux_e - suspects.nominal_share)
+        )
         row["planet_rejected"][metric] = _share_beyond(
             (excess - rules.depth_margin_sigma * independent) / differential
         )
@@ -124,14 +130,18 @@ def _weigh_centroid(
     masks: Apertures,
     opening: Aperture,
     suspects: Suspects,
-    events: Events,
+    populations: Populations,
     rules: Rules,
 ) -> None:
-    gain, planet = suspects.gain, events.planet
+    gain = suspects.gain
+    planet = populations.planet
     for k in range(len(suspects.spr_nom)):
-        answer, is_fp_above = response(opening, window.images_e, masks.listed[k]), suspects.fp_threshold[k]
-        row["caught"][metric] += centroid_chance(events.population, is_fp_above, answer, gain, rules)
-        row["typical_caught"][metric] += centroid_chance(events.typical, is_fp_above, answer, gain, rules)
+        answer = response(opening, window.images_e, masks.listed[k])
+        is_fp_above = suspects.fp_threshold[k]
+        row["caught"][metric] += centroid_chance(populations.population, is_fp_above, answer, gain, rules)
+        row["typical_caught"][metric] += centroid_chance(
+            populations.typical, is_fp_above, answer, gain, rules
+        )
     row["caught_diff"][metric] = row["caught"][metric]
     # When the target dims, the centroid moves towards its neighbours.
     own = response(opening, window.target_e.astype(np.float32).reshape(1, N_PIXELS), 0)
@@ -142,15 +152,18 @@ def _weigh_centroid(
 @compiled
 def _search(window: Window, masks: Apertures, suspects: Suspects, shares: ShareTable, rules: Rules) -> int:
     """The best of several climbs, since each stops at a local optimum. 0 if none catches anything."""
-    nominal, extended = masks.nominal.mask, masks.extended.mask
+    nominal = masks.nominal.mask
+    extended = masks.extended.mask
     starts = [extended, extended & ~nominal, ALL_PIXELS & ~nominal]
     for k in range(min(len(suspects.spr_nom), _OWN_STARTS)):
         starts.append(optimal_mask(window.images_e[masks.listed[k]], window.variance_e2))
-    best_mask, best_score = 0, 0.0
+    best_mask = 0
+    best_score = 0.0
     for start in starts:
         mask, score = climb(start, suspects, shares, rules)
         if score > best_score:
-            best_mask, best_score = mask, score
+            best_mask = mask
+            best_score = score
     return best_mask
 
 
@@ -159,7 +172,7 @@ def weigh_options(
     scene: Scene,
     targets: Targets,
     metric_cameras: np.ndarray,
-    events: Events,
+    populations: Populations,
     rules: Rules,
     shapes: np.ndarray,
     patterns: np.ndarray,
@@ -170,35 +183,44 @@ def weigh_options(
     All cameras that see a star make an eclipse a false positive, but only those that carry the metric can
     unmask it. `metric_cameras` gives their number as [target, case], and masks are tailored to the last case.
     """
-    rows, last_case = np.zeros(metric_cameras.shape, OPTIONS), metric_cameras.shape[1] - 1
+    rows = np.zeros(metric_cameras.shape, OPTIONS)
+    last_case = metric_cameras.shape[1] - 1
     for index in range(len(rows)):
         window = expose(scene, targets.star[index], targets.zero_mag_e[index])
         masks = choose_apertures(window, scene.source_id, rules)
         fp_gain = strength_gain(targets.n_cameras[index], rules)
         seconds = np.array([masks.extended.mask, masks.secondary.mask, 0])
         for case in range(last_case, -1, -1):
-            row, gain = rows[index, case], strength_gain(metric_cameras[index, case], rules)
+            row = rows[index, case]
+            gain = strength_gain(metric_cameras[index, case], rules)
             is_last = case == last_case
             if not is_last and metric_cameras[index, case] == metric_cameras[index, case + 1]:
                 rows[index, case] = rows[index, case + 1]
                 continue
-            suspects = _suspects(window, masks, events.population, fp_gain, gain, rules)
+            suspects = _suspects(window, masks, populations.population, fp_gain, gain, rules)
             for threshold in suspects.fp_threshold:
-                row["expected_fp"] += share_above(events.population, threshold)
-                row["typical_fp"] += share_above(events.typical, threshold)
+                row["expected_fp"] += share_above(populations.population, threshold)
+                row["typical_fp"] += share_above(populations.typical, threshold)
             if is_last and len(suspects.spr_nom):
                 if search:
-                    seconds[-1] = _search(window, masks, suspects, events.shares, rules)
+                    seconds[-1] = _search(window, masks, suspects, populations.shares, rules)
                 else:
-                    best = best_of_library(patterns, suspects, events.shares, rules)
+                    best = best_of_library(patterns, suspects, populations.shares, rules)
                     seconds[-1] = shapes[best] if best >= 0 else 0
 
             row["mask"][ECOB] = masks.extended.mask
-            _weigh_centroid(row, NCOB, window, masks, masks.nominal, suspects, events, rules)
-            _weigh_centroid(row, ECOB, window, masks, masks.extended, suspects, events, rules)
+            _weigh_centroid(row, NCOB, window, masks, masks.nominal, suspects, populations, rules)
+            _weigh_centroid(row, ECOB, window, masks, masks.extended, suspects, populations, rules)
             for place, metric in enumerate((EFX, SFX, TFX)):
                 if seconds[place]:
                     _weigh_flux(
-                        row, metric, window, masks, aperture(window, seconds[place]), suspects, events, rules
+                        row,
+                        metric,
+                        window,
+                        masks,
+                        aperture(window, seconds[place]),
+                        suspects,
+                        populations,
+                        rules,
                     )
     return rows

@@ -9,8 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.budgets import Offers, best_choice, best_total, capacities, grant, slots_used
-from platofp_dask.assignment.codes import (
+from platofp_dask.assignment.budgets import StarChoices, best_choice, best_total
+from platofp_dask.assignment.library import choose_shapes
+from platofp_dask.assignment.onboard import MetricPlan, OnBoard
+from platofp_dask.assignment.paper.masks import row_patterns, tabulate_shares
+from platofp_dask.assignment.paper.options import OPTIONS, Populations, weigh_options
+from platofp_dask.assignment.slots import (
     ECOB,
     EFX,
     FLUX,
@@ -20,12 +24,11 @@ from platofp_dask.assignment.codes import (
     NOT_FIXED,
     SFX,
     TFX,
+    capacities,
+    grant,
     slots_for,
+    slots_used,
 )
-from platofp_dask.assignment.library import choose_shapes
-from platofp_dask.assignment.onboard import OnBoard, Plan
-from platofp_dask.assignment.paper.masks import row_patterns, tabulate_shares
-from platofp_dask.assignment.paper.options import OPTIONS, Events, weigh_options
 from platofp_dask.config import Settings
 from platofp_dask.config.method import BudgetSettings
 from platofp_dask.instrument.views import cameras_per_unit
@@ -59,9 +62,8 @@ class Parts(NamedTuple):
 class Catches(NamedTuple):
     options: np.ndarray
     parts: Parts
-    caught: (
-        np.ndarray
-    )  # [part, parts that carry the metric - 1, metric]; UNAVAILABLE if the library lacks a mask
+    # [part, parts that carry the metric - 1, metric]; UNAVAILABLE if the library lacks a mask
+    caught: np.ndarray
 
     def of(self, metric: np.ndarray) -> np.ndarray:
         """What each part catches with these metrics."""
@@ -106,20 +108,20 @@ def _one_event(depth_ppm: float, duration_h: float) -> Population:
 
 
 def _weigh_tile(job: TileWindows, method: Method, shapes: np.ndarray, search: bool) -> np.ndarray:
-    population, patterns, n_windows = (
-        method.population,
-        row_patterns(shapes),
-        job.columns["n_windows"][:, None],
-    )
+    population = method.population
+    patterns = row_patterns(shapes)
+    n_windows = job.columns["n_windows"][:, None]
     n_cases = _most_parts(method.settings)
     n_carrying = np.minimum(n_windows, 1 + np.arange(n_cases)) if n_cases > 1 else n_windows
     cameras = n_carrying * cameras_per_unit(method.settings)
     typical = _one_event(population.depth_ppm.mean(), population.duration_h.mean())
-    events = Events(population, tabulate_shares(population), typical, _one_event(*PLANETS["jupiter"][:2]))
+    populations = Populations(
+        population, tabulate_shares(population), typical, _one_event(*PLANETS["jupiter"][:2])
+    )
     options = np.zeros(cameras.shape, OPTIONS)
     for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method):
         options[rows] = weigh_options(
-            scene, targets, cameras[rows], events, method.rules, shapes, patterns, search
+            scene, targets, cameras[rows], populations, method.rules, shapes, patterns, search
         )
     return options
 
@@ -133,24 +135,28 @@ def paper_library(
     on_board: OnBoard, options: np.ndarray, metrics: list[int], budget: BudgetSettings
 ) -> np.ndarray:
     priority = on_board.by_window(on_board.stars["priority"].to_numpy())
-    masks, caught = at_full_strength(options, "mask"), at_full_strength(options, "caught")
+    masks = at_full_strength(options, "mask")
+    caught = at_full_strength(options, "caught")
     bids = [(masks[:, metric], priority * caught[:, metric]) for metric in metrics]
     return choose_shapes(on_board.fixed_masks(), bids, budget.mask_shapes)
 
 
 def catches_of(on_board: OnBoard, options: np.ndarray, shapes: np.ndarray, settings: Settings) -> Catches:
     first = np.arange(len(options) + 1) if _most_parts(settings) > 1 else on_board.first
-    star, p_mag = on_board.first.searchsorted(first[:-1], "right") - 1, on_board.windows["p_mag"].to_numpy()
+    star = on_board.first.searchsorted(first[:-1], "right") - 1
+    p_mag = on_board.windows["p_mag"].to_numpy()
     units = np.add.reduceat(on_board.unit_bits, first[:-1]) if len(options) else on_board.unit_bits
     parts = Parts(first, star, units.astype(np.uint32), np.argsort(p_mag[first[:-1]], kind="stable"))
-    masks, rows = at_full_strength(options, "mask"), np.arange(len(options))
+    masks = at_full_strength(options, "mask")
+    rows = np.arange(len(options))
     caught = np.empty((len(star), *options["caught"].shape[1:]))
     for metric in range(masks.shape[1]):
         used = _metric_used(masks, np.full(len(options), metric))
         caught[:, :, metric] = parts.sums(options["caught"][rows, :, used])
         if metric not in (NONE, NCOB):
             is_lacking = parts.sums(~np.isin(masks[rows, used], shapes)) > 0
-            caught[is_lacking | (on_board.by_star(masks[:, metric] != 0) == 0)[star], :, metric] = UNAVAILABLE
+            has_no_such_mask = on_board.by_star(masks[:, metric] != 0) == 0
+            caught[is_lacking | has_no_such_mask[star], :, metric] = UNAVAILABLE
     return Catches(options, parts, caught)
 
 
@@ -160,15 +166,15 @@ def _metric_used(masks: np.ndarray, metric: np.ndarray) -> np.ndarray:
     return np.where(((metric == SFX) | (metric == TFX)) & has_no_mask, EFX, metric)
 
 
-def as_plan(on_board: OnBoard, catches: Catches, part_metric: np.ndarray) -> Plan:
-    options, parts = catches.options, catches.parts
-    metric, n_alike = (
-        np.repeat(values, np.diff(parts.first)) for values in (part_metric, parts.n_alike(part_metric))
-    )
+def as_plan(on_board: OnBoard, catches: Catches, part_metric: np.ndarray) -> MetricPlan:
+    options = catches.options
+    parts = catches.parts
+    metric = np.repeat(part_metric, np.diff(parts.first))
+    n_alike = np.repeat(parts.n_alike(part_metric), np.diff(parts.first))
     pick = np.arange(len(metric)), n_alike - 1, _metric_used(at_full_strength(options, "mask"), metric)
     n_windows_alike = n_alike * np.repeat(np.diff(parts.first), np.diff(parts.first))
     rejected = on_board.by_star(options["planet_rejected"][pick] / n_windows_alike).clip(max=1)
-    return Plan(
+    return MetricPlan(
         metric,
         options["mask"][pick],
         options["expected_fp"][:, 0],
@@ -186,50 +192,47 @@ def optimum(
     scales: tuple[float, ...],
 ) -> tuple[np.ndarray, list[float]]:
     """Each part's metric in the best choice, and the best catch at each scale of the budget."""
-    parts, fixed = catches.parts, on_board.stars["fixed"].to_numpy()
+    parts = catches.parts
+    fixed = on_board.stars["fixed"].to_numpy()
     in_all_parts = catches.caught[:, -1, flux_metrics]
     by_star = np.column_stack([np.bincount(parts.star, column, len(fixed)) for column in in_all_parts.T])
     best_flux = np.array(flux_metrics)[by_star.argmax(axis=1)]
-    offers, offered_metric = _offers(on_board, catches, best_flux)
-    room = capacities(budget, offers.n_units)
-    chosen = best_choice(offers, room).offer
-    is_carrying = offers.slots[chosen].sum(axis=1)[parts.star] & parts.units > 0
-    metric = np.where(is_carrying, offered_metric[chosen][parts.star], NONE)
+    choices, metric_of_choice = _star_choices(on_board, catches, best_flux)
+    room = capacities(budget, choices.n_units)
+    chosen = best_choice(choices, room).chosen
+    paid_units = choices.slots[chosen].sum(axis=1)
+    is_carrying = (paid_units[parts.star] & parts.units) != 0
+    metric = np.where(is_carrying, metric_of_choice[chosen][parts.star], NONE)
 
     # Fluxes that are left over go to the brightest stars.
-    flux, order = best_flux[parts.star], parts.brightest_first
-    may_ask = (fixed == NOT_FIXED)[parts.star] & (
-        catches.caught[np.arange(len(flux)), 0, flux] != UNAVAILABLE
-    )
-    spare = (room - slots_used(offers.slots[chosen], offers.n_units))[FLUX]
-    metric = np.where(grant(order[(may_ask & (metric == NONE))[order]], parts.units, spare), flux, metric)
-    return metric, [best_total(offers, capacities(budget, offers.n_units, scale)) for scale in scales]
+    flux = best_flux[parts.star]
+    order = parts.brightest_first
+    has_mask = catches.caught[np.arange(len(flux)), 0, flux] != UNAVAILABLE
+    may_ask = (fixed == NOT_FIXED)[parts.star] & has_mask & (metric == NONE)
+    spare = (room - slots_used(choices.slots[chosen], choices.n_units))[FLUX]
+    is_served = grant(order[may_ask[order]], parts.units, spare)
+    metric = np.where(is_served, flux, metric)
+    return metric, [best_total(choices, capacities(budget, choices.n_units, scale)) for scale in scales]
 
 
-def _offers(on_board: OnBoard, catches: Catches, best_flux: np.ndarray) -> tuple[Offers, np.ndarray]:
+def _star_choices(
+    on_board: OnBoard, catches: Catches, best_flux: np.ndarray
+) -> tuple[StarChoices, np.ndarray]:
     """For each star, its fixed metric or none, and then each resource in each set of its parts."""
-    parts, fixed, n_stars = catches.parts, on_board.stars["fixed"].to_numpy(), len(best_flux)
-    place, n_parts = (
-        np.arange(len(parts.star)) - parts.star.searchsorted(parts.star),
-        np.bincount(parts.star, minlength=n_stars),
-    )
+    parts = catches.parts
+    fixed = on_board.stars["fixed"].to_numpy()
+    n_stars = len(best_flux)
+    place = np.arange(len(parts.star)) - parts.star.searchsorted(parts.star)
+    n_parts = np.bincount(parts.star, minlength=n_stars)
     least = fixed.clip(NONE)
-    found = [
-        (
-            np.arange(n_stars),
-            least,
-            on_board.star_units,
-            np.bincount(parts.star, catches.of(least[parts.star]).clip(0), n_stars),
-        )
-    ]
-    for pattern in range(1, 2 ** catches.caught.shape[1]):
-        rows = np.flatnonzero(
-            (pattern >> place & 1 > 0) & ((pattern < 2**n_parts) & (fixed == NOT_FIXED))[parts.star]
-        )
-        star, units = (
-            parts.star[rows],
-            np.bincount(parts.star[rows], parts.units[rows], n_stars).astype(np.uint32),
-        )
+    least_caught = np.bincount(parts.star, catches.of(least[parts.star]).clip(0), n_stars)
+    found = [(np.arange(n_stars), least, on_board.star_units, least_caught)]
+    for pattern in range(1, 2 ** catches.caught.shape[1]):  # a bit for each of a star's parts
+        may_take = (pattern < 2**n_parts) & (fixed == NOT_FIXED)
+        is_in_pattern = ((pattern >> place) & 1) == 1
+        rows = np.flatnonzero(is_in_pattern & may_take[parts.star])
+        star = parts.star[rows]
+        units = np.bincount(star, parts.units[rows], n_stars).astype(np.uint32)
         for metric in np.broadcast_arrays(best_flux, NCOB, ECOB):
             caught = catches.caught[rows, pattern.bit_count() - 1, metric[star]]
             value = np.bincount(star, np.where(caught == UNAVAILABLE, -np.inf, caught), n_stars)
@@ -239,4 +242,6 @@ def _offers(on_board: OnBoard, catches: Catches, best_flux: np.ndarray) -> tuple
     order = np.argsort(star, kind="stable")
     weighted = (value * on_board.stars["priority"].to_numpy()[star])[order]
     first = np.r_[0, np.bincount(star, minlength=n_stars).cumsum()]
-    return Offers(first, weighted, slots_for(metric[order], units[order]), on_board.n_units), metric[order]
+    return StarChoices(first, weighted, slots_for(metric[order], units[order]), on_board.n_units), metric[
+        order
+    ]
