@@ -19,7 +19,7 @@ import platofp_dask as platofp
 from platofp_dask.api.common import paths_among
 from platofp_dask.config.sources import given_keys, input_files, parse_assignments
 from platofp_dask.outputs.folders import discard
-from platofp_dask.outputs.locks import locked
+from platofp_dask.support.locks import locked
 
 DATED = re.compile(r"\d{4}-\d\d-\d\dT\d{6}(\.\d{6})?Z")
 TRY_AGAIN = 75  # EX_TEMPFAIL

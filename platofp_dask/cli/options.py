@@ -39,6 +39,6 @@ def given_settings(config: list[Path] | None, sets: list[str] | None) -> dict[st
 
 
 def print_job_script(given: dict[str, Any], out: Path) -> None:
-    from platofp_dask.cluster.queues import job_script
+    from platofp_dask.cluster.job_scripts import job_script
 
     print(job_script(platofp.load_settings(given).cluster, out.absolute() / "logs"))

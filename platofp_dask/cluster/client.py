@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from platofp_dask import __version__
-from platofp_dask.cluster.dashboard import ANY_LOOPBACK_PORT, dashboard_address
+from platofp_dask.cluster.local import has_processes, local_cluster
 from platofp_dask.config import ClusterSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
 from platofp_dask.support.code import WHOLE_PACKAGE, code_fingerprint
@@ -21,8 +21,6 @@ from platofp_dask.support.log import log, progress
 if TYPE_CHECKING:
     from platofp_dask.cluster.queues import JobQueue
 
-# Threads share one copy of the libraries and start at once, but more than this queue for the GIL.
-_MAX_THREADS = 8
 _POLL_S = 0.02
 _CHECK_WORKERS_EVERY_S = 2.0
 _ENDED = ("finished", "error", "cancelled")
@@ -33,7 +31,8 @@ class Cluster:
 
     def __init__(self, settings: ClusterSettings, client: Any, log_folder: Path) -> None:
         self.settings = settings
-        self._client, self._log_folder = client, log_folder
+        self._client = client
+        self._log_folder = log_folder
         self._is_in_process = False
         self._queue: JobQueue | None = None
         self._checked: set[Path] = set()
@@ -82,16 +81,21 @@ class Cluster:
         """
         if not n_items:
             return iter(())
-        client, items = self.client(), iter(items)
+        client = self.client()
+        items = iter(items)
         n_ahead = max(n_ahead, 3 * sum(client.nthreads().values()))
-        futures = client.map(function, list(itertools.islice(items, n_ahead)), pure=False)
+
+        def submit_next(count: int) -> list[Any]:
+            return client.map(function, list(itertools.islice(items, count)), pure=False)
+
+        futures = submit_next(n_ahead)
 
         def results() -> Iterator[Any]:
             with self.cancelling(futures), progress(label, n_items) as advance:
                 while futures:
                     result = self.result(futures[0])
                     del futures[0]
-                    futures.extend(client.map(function, list(itertools.islice(items, 1)), pure=False))
+                    futures.extend(submit_next(1))
                     advance(1)
                     yield result
 
@@ -121,13 +125,14 @@ class Cluster:
             if time.monotonic() > deadline_s:
                 self._wait_for_a_worker()
                 return
-        statuses = [future.status for future in futures]
-        for future, status in zip(futures, statuses, strict=True):
-            if status in _ENDED and status != "finished":
-                future.result()
-        futures[:] = [
-            future for future, status in zip(futures, statuses, strict=True) if status not in _ENDED
-        ]
+        pending = []
+        for future in futures:
+            status = future.status
+            if status not in _ENDED:
+                pending.append(future)
+            elif status != "finished":
+                future.result()  # which raises its error
+        futures[:] = pending
 
     @contextmanager
     def cancelling(self, futures: list[Any]) -> Iterator[None]:
@@ -163,7 +168,8 @@ class Cluster:
                 ) from None
             return self._stack.enter_context(closing(client))
         if settings.kind == "local":
-            cluster = self._local_cluster()
+            self._is_in_process = not has_processes(settings)
+            cluster = self._stack.enter_context(closing(local_cluster(settings)))
         else:
             from platofp_dask.cluster.queues import JobQueue
 
@@ -173,31 +179,6 @@ class Cluster:
         if settings.dashboard:
             log.info("Dashboard: %s", cluster.dashboard_link)
         return client
-
-    def _local_cluster(self) -> Any:
-        from dask.system import CPU_COUNT
-        from distributed import Nanny, Scheduler, SpecCluster, Worker
-
-        n_cores = self.settings.workers or CPU_COUNT
-        has_processes = n_cores > _MAX_THREADS if self.settings.processes is None else self.settings.processes
-        n_threads = n_cores if not has_processes else 1 if n_cores <= _MAX_THREADS else 4
-        self._is_in_process = not has_processes
-        # LocalCluster cannot keep a worker's HTTP server on loopback without also loading its dashboard.
-        link: dict[str, Any] = (
-            {"protocol": "tcp://", "host": "127.0.0.1"} if has_processes else {"protocol": "inproc://"}
-        )
-        scheduler = link | {"port": 0, "dashboard": bool(self.settings.dashboard)}
-        scheduler["dashboard_address"] = dashboard_address(self.settings)
-        worker = link | {"nthreads": n_threads, "memory_limit": 0, "silence_logs": logging.CRITICAL}
-        worker |= {"dashboard": False, "dashboard_address": ANY_LOOPBACK_PORT}
-        cluster = SpecCluster(
-            {
-                n: {"cls": Nanny if has_processes else Worker, "options": worker}
-                for n in range(n_cores // n_threads)
-            },
-            {"cls": Scheduler, "options": scheduler},
-        )
-        return self._stack.enter_context(closing(cluster))
 
     def _wait_for_a_worker(self) -> None:
         deadline_s = time.monotonic() + self.settings.wait_s

@@ -1,17 +1,19 @@
 """The job script of a queue's worker: our settings, on top of the site's own jobqueue.yaml."""
 
+import functools
 import math
 import re
 import shlex
 import signal
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from platofp_dask.cluster.dashboard import ANY_LOOPBACK_PORT, dashboard_address
+from platofp_dask.cluster.local import ANY_LOOPBACK_PORT, dashboard_address
 from platofp_dask.config import ClusterSettings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.cache import cache_folder
+from platofp_dask.support.log import log
 
 _JOBQUEUE_WALLTIME = "00:30:00"  # what dask-jobqueue has where a site says nothing
 _EARLIER_NAMES = {
@@ -20,16 +22,29 @@ _EARLIER_NAMES = {
     "job-directives-skip": "header-skip",
     "worker-extra-args": "extra",
 }
+
+
+class _Option(NamedTuple):
+    """How a queue is told one of our settings."""
+
+    generated: str  # the start of dask-jobqueue's own line
+    pattern: str  # a site's directive of the same meaning, up to its value
+
+
 # A site's directives follow the generated ones, so these would overrule a setting.
-_DIRECTIVES_OF = {
+_OPTIONS = {
     "slurm": {
-        "queue": r"-p|--partition[= ]",
-        "account": r"-A|--account[= ]",
-        "walltime": r"-t|--time[= ]",
-        "memory": r"--mem(-per-cpu)?[= ]",
-        "cores": r"-c|--cpus-per-task[= ]",
+        "queue": _Option("#SBATCH -p ", r"-p *|--partition[= ]"),
+        "account": _Option("#SBATCH -A ", r"-A *|--account[= ]"),
+        "walltime": _Option("#SBATCH -t ", r"-t *|--time[= ]"),
+        "memory": _Option("#SBATCH --mem=", r"--mem(-per-cpu)?[= ]"),
+        "cores": _Option("#SBATCH --cpus-per-task=", r"-c *|--cpus-per-task[= ]"),
     },
-    "pbs": {"queue": r"-q", "account": r"-A", "walltime": r"-l *walltime=[\d:]+$"},
+    "pbs": {
+        "queue": _Option("#PBS -q ", r"-q *"),
+        "account": _Option("#PBS -A ", r"-A *"),
+        "walltime": _Option("#PBS -l walltime=", r"-l *walltime=(?=[\d:]+$)"),
+    },
 }
 
 
@@ -57,13 +72,38 @@ def walltime_s(walltime: str, kind: str = "slurm") -> int:
         units_s = [60]
     else:
         units_s = [3600, 60, 1][-len(numbers) :]
-    return int(days or 0) * 86_400 + sum(n * unit_s for n, unit_s in zip(numbers, units_s, strict=True))
+    clock_s = sum(number * unit_s for number, unit_s in zip(numbers, units_s, strict=True))
+    return int(days or 0) * 86_400 + clock_s
+
+
+def _time_limit_s(settings: ClusterSettings) -> int:
+    walltime = _chosen(settings, "walltime")
+    if settings.kind == "slurm" and isinstance(walltime, int) and walltime >= 60:
+        return _unquoted_walltime_s(walltime)
+    return walltime_s(str(walltime), settings.kind)
+
+
+@functools.cache  # so that it warns once
+def _unquoted_walltime_s(number: int) -> int:
+    """YAML reads an unquoted 12:00:00 as 43,200 seconds, while a plain number means minutes to Slurm."""
+    can_be_hours_long = number >= 3600
+    limit_s = number if can_be_hours_long else 60 * number
+    log.warning(
+        f"jobqueue.yaml gives its walltime as the number {number}, which is taken as {_clock(limit_s)}. "
+        'To leave no doubt, write it in quotes, as in "12:00:00", or set cluster.walltime.'
+    )
+    return limit_s
+
+
+def _clock(seconds: int) -> str:
+    """PBS takes no days."""
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def job_options(settings: ClusterSettings, log_folder: Path) -> dict[str, Any]:
     """The arguments of dask-jobqueue's job. For one that is None, it takes the site's value itself."""
     _require_plain_text(settings, log_folder)
-    limit_s = walltime_s(str(_chosen(settings, "walltime")), settings.kind)
+    limit_s = _time_limit_s(settings)
     # Workers hand over their results and leave before the queue kills them, and are then replaced.
     notice_s = min(300, limit_s // 5)
     lifetime = ["--lifetime", f"{limit_s - notice_s}s", "--lifetime-stagger", f"{notice_s // 3}s"]
@@ -73,7 +113,7 @@ def job_options(settings: ClusterSettings, log_folder: Path) -> dict[str, Any]:
         "job_name": "platofp",
         "processes": 1,
         "nanny": False,
-        "walltime": f"{limit_s // 3600:02}:{limit_s // 60 % 60:02}:{limit_s % 60:02}",  # PBS takes no days
+        "walltime": _clock(limit_s),
         "queue": settings.queue,
         "account": settings.account,
         "interface": settings.interface,
@@ -132,9 +172,8 @@ def job_script(settings: ClusterSettings, log_folder: Path) -> str:
 def _require_plain_text(settings: ClusterSettings, log_folder: Path) -> None:
     """Only the prologue and the directives are the user's own script."""
     for name in ("queue", "account", "interface", "scheduler_interface", "memory"):
-        if not re.fullmatch(
-            r"[\w.,:@+/ -]*" if name == "memory" else r"[\w.,:@+/-]*", getattr(settings, name) or ""
-        ):
+        allowed = r"[\w.,:@+/ -]*" if name == "memory" else r"[\w.,:@+/-]*"
+        if not re.fullmatch(allowed, getattr(settings, name) or ""):
             raise PlatofpError(f"cluster.{name} may hold only letters, digits and . , : @ + / - _. Check it.")
     is_one_line = all(text.isprintable() for text in (*settings.directives, str(log_folder)))
     if not is_one_line or set(str(log_folder)) & set('"$\\'):
@@ -163,19 +202,26 @@ def _site_list(settings: ClusterSettings, key: str) -> list[str]:
 def _chosen(settings: ClusterSettings, name: str) -> Any:
     """A setting that was given, else the site's value, else our default."""
     ours = getattr(settings, name)
-    return ours if name in settings.model_fields_set else _site(settings, name) or ours
+    if name in settings.model_fields_set:
+        return ours
+    return _site(settings, name) or ours
+
+
+def _memory_mib(settings: ClusterSettings) -> int:
+    from dask.utils import parse_bytes
+
+    try:
+        return math.ceil(parse_bytes(_chosen(settings, "memory")) / 2**20)
+    except ValueError as error:
+        raise PlatofpError(f"cluster.memory cannot be used: {error}. Write it as in 8GB.") from None
 
 
 def _resources(settings: ClusterSettings) -> dict[str, Any]:
     """Cores and memory. A site can word its request for them separately, which a setting then corrects."""
-    from dask.utils import parse_bytes
-
     options = {"cores": _chosen(settings, "cores"), "memory": _chosen(settings, "memory")}
-    has_cores, has_memory = (name in settings.model_fields_set for name in ("cores", "memory"))
-    try:
-        memory_mib = math.ceil(parse_bytes(options["memory"]) / 2**20)
-    except ValueError as error:
-        raise PlatofpError(f"cluster.memory cannot be used: {error}. Write it as in 8GB.") from None
+    has_cores = "cores" in settings.model_fields_set
+    has_memory = "memory" in settings.model_fields_set
+    memory_mib = _memory_mib(settings)
     if settings.kind == "slurm":
         if has_cores:
             options["job_cpu"] = settings.cores
@@ -191,17 +237,37 @@ def _resources(settings: ClusterSettings) -> dict[str, Any]:
 
 
 def _site_directives(settings: ClusterSettings) -> list[str]:
-    overruled = [
-        pattern
-        for name, pattern in _DIRECTIVES_OF[settings.kind].items()
-        if name in settings.model_fields_set
-    ]
-    return [
-        line
-        for line in _site_list(settings, "job-extra-directives")
-        if not any(re.match(pattern, line.strip()) for pattern in overruled)
-        and not any(text in line for text in settings.skip_directives)
-    ]
+    lines = []
+    for line in _site_list(settings, "job-extra-directives"):
+        is_skipped = any(text in line for text in settings.skip_directives)
+        if not is_skipped and (kept := _under_our_settings(line, settings)):
+            lines.append(kept)
+    return lines
+
+
+def _under_our_settings(directive: str, settings: ClusterSettings) -> str | None:
+    """A site's directive gives way to a setting, or takes its value if the generated line is skipped."""
+    skipped = [*_site_list(settings, "job-directives-skip"), *settings.skip_directives]
+    for name, option in _OPTIONS[settings.kind].items():
+        match = re.match(option.pattern, directive.strip())
+        if match and name in settings.model_fields_set:
+            value = _value_for(match[0], name, settings)
+            is_stand_in = any(text in option.generated + value for text in skipped)
+            return match[0] + value if is_stand_in and value else None
+    return directive
+
+
+def _value_for(flag: str, name: str, settings: ClusterSettings) -> str:
+    if name == "walltime":
+        return _clock(_time_limit_s(settings))
+    if name != "memory":
+        return str(getattr(settings, name) or "")
+    if not flag.startswith("--mem-per-cpu"):
+        return f"{_memory_mib(settings)}M"
+    n_cpus = _chosen(settings, "cores")
+    if "cores" not in settings.model_fields_set:
+        n_cpus = _site(settings, "job-cpu") or n_cpus
+    return f"{math.ceil(_memory_mib(settings) / int(n_cpus))}M"
 
 
 def _log_directives(settings: ClusterSettings, log_folder: Path) -> list[str]:

@@ -7,8 +7,15 @@ from typing import Literal, NamedTuple
 
 COMMAND_TIMEOUT_S = 60
 _SLURM_ENDINGS = (
-    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
-    *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
 )
 _PBS_ENDINGS = ("F", "C")  # PBS Professional's "finished", and Torque's "completed"
 _FORGOTTEN = "it no longer knows the job"

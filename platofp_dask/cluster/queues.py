@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from platofp_dask.cluster.job_scripts import cluster_class, job_options, scheduler_options
-from platofp_dask.cluster.job_scripts import job_script as job_script
+from platofp_dask.cluster.job_scripts import cluster_class, job_options, job_script, scheduler_options
 from platofp_dask.cluster.job_states import COMMAND_TIMEOUT_S, job_states, run_command
 from platofp_dask.config.services import PASSWORD_VARIABLE, ClusterSettings
 from platofp_dask.errors import PlatofpError, TemporaryError
@@ -45,7 +44,8 @@ class JobQueue:
     """A job-queue cluster that notices a job's death, can say why, and leaves no job behind."""
 
     def __init__(self, settings: ClusterSettings, log_folder: Path) -> None:
-        self._settings, self._log_folder = settings, log_folder
+        self._settings = settings
+        self._log_folder = log_folder
         self._jobs: list[_Job] = []
         self._last_death = ""
         self._next_check_s = time.monotonic() + _ASK_EVERY_S / 2
@@ -53,7 +53,8 @@ class JobQueue:
         self._keys: Path | None = None
 
     def start(self) -> Any:
-        settings, job_class = self._settings, cluster_class(self._settings).job_cls
+        settings = self._settings
+        job_class = cluster_class(settings).job_cls
         job_script(settings, self._log_folder)  # which refuses bad settings
         if not shutil.which(job_class.submit_command):
             raise PlatofpError(
@@ -87,7 +88,8 @@ class JobQueue:
 
     def check_jobs(self) -> None:
         """Every few seconds, ask the queue. Warn of a job that died, and stop if no worker can come."""
-        if (start_s := time.monotonic()) < self._next_check_s:
+        start_s = time.monotonic()
+        if start_s < self._next_check_s:
             return
         deaths = self._new_deaths()
         # A queue that is slow to answer is asked less often.
@@ -129,11 +131,11 @@ class JobQueue:
         deaths = []
         for job in jobs:
             stage, words = states[job.job_id]
-            job.was_listed |= stage == "alive"
+            if stage == "alive":
+                job.was_listed = True
             # A job that was never listed and has no log may be waiting on another of the site's clusters.
-            is_forgotten = stage == "forgotten" and (
-                job.was_listed or job.has_connected or self._log_files(job)
-            )
+            was_here = job.was_listed or job.has_connected or self._log_files(job)
+            is_forgotten = stage == "forgotten" and was_here
             if stage in ("completed", "failed") or is_forgotten:
                 job.ending = words
                 if stage == "failed" or not job.has_connected:
@@ -191,7 +193,8 @@ def _noting_workers(jobs: list[_Job]) -> Any:
         def add_worker(self, scheduler: Any, worker: str) -> None:
             for job in jobs:
                 if job.worker_name == scheduler.workers[worker].name:
-                    job.has_connected, job.address = True, worker
+                    job.has_connected = True
+                    job.address = worker
 
         def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
             for job in jobs:
@@ -205,11 +208,12 @@ def _new_keys(folder: Path) -> Any:
     """Keys for this cluster alone. They are files of ours, so that we can remove them when it closes."""
     from distributed import Security
 
-    made, paths = Security.temporary(), {}
-    for name in [
-        "tls_ca_file",
-        *(f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("cert", "key")),
-    ]:
+    made = Security.temporary()
+    names = ["tls_ca_file"]
+    for role in ("client", "scheduler", "worker"):
+        names += [f"tls_{role}_cert", f"tls_{role}_key"]
+    paths = {}
+    for name in names:
         paths[name] = str(folder / f"{name}.pem")
         Path(paths[name]).write_text(getattr(made, name))
     return Security(require_encryption=True, **paths)

@@ -1,9 +1,10 @@
 """Settings of the archive and the cluster."""
 
+import datetime
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from platofp_dask.config.values import (
     Declination,
@@ -18,6 +19,14 @@ from platofp_dask.config.values import (
 
 # The archive's password is no setting, since settings are saved with every run.
 PASSWORD_VARIABLE = "PLATOFP_ARCHIVE_PASSWORD"
+
+
+def _clock_as_text(value: object) -> object:
+    """TOML reads an unquoted 12:00:00 as a time of day."""
+    return value.isoformat() if isinstance(value, datetime.time) else value
+
+
+_Walltime = Annotated[str, Field(pattern=r"^(\d+-)?\d+:[0-5]\d:[0-5]\d$"), BeforeValidator(_clock_as_text)]
 
 
 class FetchSettings(Section):
@@ -78,7 +87,7 @@ class ClusterSettings(Section):
     """Cores of each queue job."""
     memory: str = "8GB"
     """Memory of each queue job."""
-    walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+:[0-5]\d:[0-5]\d$")] = "01:00:00"
+    walltime: _Walltime = "01:00:00"
     """Time limit of each queue job; its worker retires before that and is replaced."""
     queue: str | None = None
     """The partition or queue."""

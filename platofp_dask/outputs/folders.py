@@ -16,9 +16,9 @@ from typing import Any, Literal
 from platofp_dask.errors import PlatofpError, TemporaryError, explain_disk_errors
 from platofp_dask.outputs.ledger import PRIVATE as PRIVATE
 from platofp_dask.outputs.ledger import Ledger, read_ledger, resolved
-from platofp_dask.outputs.locks import locked
 from platofp_dask.outputs.publish import carry_out, plan_move, require_way_clear
 from platofp_dask.support.files import read_json, remove, write_json
+from platofp_dask.support.locks import locked
 
 Kind = Literal["run", "store", "sweep", "comparison", "vetting"]
 # What we keep in the private folder. Anything else there is the user's.
@@ -58,11 +58,9 @@ class OutputFolder:
 
     def protect(self, inputs: Iterable[str | os.PathLike[str]]) -> None:
         """Declare files or stores that the command reads. Nothing that it publishes will touch them."""
-        paths, private = resolved(inputs), self.private.resolve()
+        paths = resolved(inputs)
         for path in paths:
-            if path.is_relative_to(private) and any(
-                fnmatchcase(path.relative_to(private).as_posix().partition("/")[0], name) for name in _WORK
-            ):
+            if _is_work_in_progress(path, self.private.resolve()):
                 raise PlatofpError(f"{path} lies among platofp's work in progress. Move it out of {PRIVATE}.")
         write_json(self.private / "inputs.json", sorted({*self.inputs, *map(str, paths)}))
 
@@ -75,13 +73,13 @@ class OutputFolder:
 
     def holds_users_store(self) -> bool:
         """Whether the folder "store" of this run holds a store that the run did not make."""
-        store, manifest = self.path / "store", "store/store.json"
+        store = self.path / "store"
+        manifest = "store/store.json"
         if store.is_symlink() or (store / PRIVATE / "made-on-its-own").exists():
             return True
-        return read_json(self.path / manifest) is not None and self.ledger().state(manifest) in (
-            "changed",
-            "foreign",
-        )
+        if read_json(self.path / manifest) is None:
+            return False
+        return self.ledger().state(manifest) in ("changed", "foreign")
 
     def publish(self, *, outdated: tuple[str, ...] = (), mend: bool = False) -> None:
         """Move the staged entries into place, and remove those files of ours that they make outdated.
@@ -92,7 +90,8 @@ class OutputFolder:
         """
         for leftover in [*self.staging.rglob(".*.partial"), *self.staging.glob(f"*/{PRIVATE}/lock")]:
             leftover.unlink(missing_ok=True)
-        move, ledger = plan_move(self.staging, outdated, mend), self.ledger()
+        move = plan_move(self.staging, outdated, mend)
+        ledger = self.ledger()
         require_way_clear(move, self.staging, ledger)
         # The old ledger goes along, since it may have come from records that the move replaces.
         write_json(self.private / "move.json", [move, ledger.files])
@@ -101,8 +100,9 @@ class OutputFolder:
 
     def complete_move(self) -> None:
         ready = self.private / "ready"
-        if ready.is_dir() and (plan := read_json(self.private / "move.json")):
-            move, old_files = plan
+        saved_move = read_json(self.private / "move.json")
+        if ready.is_dir() and saved_move:
+            move, old_files = saved_move
             ledger = Ledger(self.path, old_files, resolved(self.inputs))
             require_way_clear(move, ready, ledger)
             carry_out(move, ready, ledger)
@@ -159,6 +159,13 @@ def discard(path: Path, kind: Kind, *, inputs: Iterable[str | os.PathLike[str]] 
                 ledger.drop(name)
         _remove_private(folder)
     return not path.exists()
+
+
+def _is_work_in_progress(path: Path, private: Path) -> bool:
+    if not path.is_relative_to(private):
+        return False
+    top_level = path.relative_to(private).as_posix().partition("/")[0]
+    return any(fnmatchcase(top_level, pattern) for pattern in _WORK)
 
 
 def _entries(folder: OutputFolder, patterns: tuple[str, ...]) -> list[Path]:

@@ -30,7 +30,13 @@ _LEDGER = f"{PRIVATE}/written.json"
 # Files that are added without the folder's lock each get a ledger of their own here.
 _ADDED = f"{PRIVATE}/added"
 
-State = Literal["absent", "ours", "input", "changed", "foreign"]
+State = Literal[
+    "absent",  # nothing has that path
+    "ours",  # as we wrote it
+    "input",  # this command reads it, whoever wrote it
+    "changed",  # we wrote it, and it has been edited or damaged since
+    "foreign",  # we did not write it, or it is reached through a link
+]
 REASONS = {
     "input": "is an input of this command",
     "changed": "has changed since platofp wrote it",
@@ -83,9 +89,28 @@ def read_ledger(folder: Path, inputs: Iterable[str | os.PathLike[str]] = ()) -> 
     if not isinstance(files, dict):
         files = recorded_files(folder)
     for added in (folder / _ADDED).glob("*.json"):
-        files |= read_json(added) or {}
-    inside = {name: files[name] for name in files if not Path(name).anchor and ".." not in Path(name).parts}
+        files |= _read_record(added)
+    inside = {name: checksum for name, checksum in files.items() if _stays_inside(name)}
     return Ledger(folder, inside, resolved(inputs))
+
+
+def _stays_inside(name: str) -> bool:
+    return not Path(name).anchor and ".." not in Path(name).parts
+
+
+def _read_record(record: Path) -> dict[str, Checksum]:
+    """A single file's record. If that is damaged, the file counts as the user's, which is safe."""
+    try:
+        files = read_json(record)
+    except OSError:
+        return {}
+    if not isinstance(files, dict):
+        return {}
+    return {name: checksum for name, checksum in files.items() if _is_checksum(checksum)}
+
+
+def _is_checksum(entry: object) -> bool:
+    return isinstance(entry, dict) and entry.keys() == Checksum.__required_keys__
 
 
 def write_ledger(folder: Path, files: dict[str, Checksum], *, gone: Iterable[str] = ()) -> None:
@@ -103,9 +128,8 @@ def is_among(path: Path, inputs: frozenset[Path]) -> bool:
     if not inputs:
         return False
     path = Path(os.path.realpath(path))
-    return path in inputs or any(
-        parent in inputs and (parent / "store.json").is_file() for parent in path.parents
-    )
+    folders_given = inputs.intersection(path.parents)
+    return path in inputs or any((folder / "store.json").is_file() for folder in folders_given)
 
 
 @contextmanager
@@ -124,18 +148,23 @@ def single_file(
     """
     path = Path(path).expanduser().absolute()
     if run is not None and path.is_relative_to(run) and ".." not in path.parts:
-        folder, name = run, path.relative_to(run).as_posix()
-        record, files = _added_record(folder, name), read_ledger(folder).files
+        folder = run
+        name = path.relative_to(run).as_posix()
+        record = _added_record(folder, name)
+        files = read_ledger(folder).files
     else:
-        folder, name = path.parent, path.name
+        folder = path.parent
+        name = path.name
         record = in_use(cache_folder() / "written" / f"{fingerprint(folder.resolve(), name)}.json")
-        files = read_json(record) or {}
+        files = _read_record(record)
     ledger = Ledger(folder, files, resolved(inputs))
 
     def require_free() -> None:
         if path.is_dir():
             raise PlatofpError(f"{path} is a folder. Give the name of a file.")
-        if ledger.state(name) == "input" or not (overwrite or ledger.state(name) in ("absent", "ours")):
+        state = ledger.state(name)
+        is_users = state in ("changed", "foreign")
+        if state == "input" or (is_users and not overwrite):
             raise ledger.refusal(name, "Move it away, or choose another name")
 
     with explain_disk_errors(path):
@@ -144,7 +173,7 @@ def single_file(
         with tempfile.TemporaryDirectory(prefix=".", suffix=".partial", dir=nearest) as temporary:
             partial = Path(temporary, path.name)
             yield partial
-            require_free()
+            require_free()  # again, since the user may have put a file there in the meantime
             path.parent.mkdir(parents=True, exist_ok=True)
             path.unlink(missing_ok=True)  # first, so that the record is true whenever this is cut off
             with suppress(OSError):  # without its record the file is the user's, which is safe

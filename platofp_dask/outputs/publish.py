@@ -1,4 +1,15 @@
-"""Moving a whole result into its folder, in steps that can be taken again if they are cut off."""
+"""Moving a whole result into its folder, in steps that can be taken again if they are cut off.
+
+What becomes of a file that is in the folder depends on its state, which ledger.py defines:
+
+    state      a new file needs its place     it is outdated
+    ours       replaced                       removed
+    changed    refused; mending: set aside    stays; mending: set aside if its subfolder is renewed
+    input      refused                        stays
+    foreign    refused                        stays
+
+A file that already has the new content is in nobody's way. It stays, and stays whose it was.
+"""
 
 import itertools
 import os
@@ -28,52 +39,67 @@ def plan_move(staging: Path, outdated: tuple[str, ...], mend: bool) -> Move:
     # Taking the checksums of all tiles again would slow a run down.
     known = tile_checksums(staging)
     known |= {f"store/{name}": checksum for name, checksum in tile_checksums(staging / "store").items()}
-    files = {
-        name: known[name] if name in known and is_intact(path, known[name]) else checksum_of(path)
-        for name, path in _files_in(staging).items()
-        if not _is_private(name)
-    }
-    return Move(files=files, outdated=[*outdated, *(entry.name for entry in staging.iterdir())], mend=mend)
+    files = {}
+    for name, path in _files_in(staging).items():
+        if name in known and is_intact(path, known[name]):
+            files[name] = known[name]
+        elif not _is_private(name):
+            files[name] = checksum_of(path)
+    renewed = [entry.name for entry in staging.iterdir()]
+    return Move(files=files, outdated=[*outdated, *renewed], mend=mend)
 
 
 def require_way_clear(move: Move, source: Path, ledger: Ledger) -> None:
     """Refuse, before anything is touched, a move that would replace a file that is not ours to replace."""
+    may_make_way = ("absent", "ours", "changed") if move["mend"] else ("absent", "ours")
     for name in _files_in(source).keys() & move["files"]:
-        state = ledger.state(name)
-        is_free = state in ("absent", "ours") or (state == "changed" and move["mend"])
-        if not is_free and not is_intact(ledger.folder / name, move["files"][name]):
+        if ledger.state(name) not in may_make_way and not _has_new_content(name, move, ledger):
             raise ledger.refusal(name, "Move it away and repeat the command, or choose another folder")
 
 
 def carry_out(move: Move, source: Path, ledger: Ledger) -> None:
-    waiting, folder = _files_in(source), ledger.folder
-    gone = [name for name in ledger.files if name not in move["files"] and _is_outdated(name, move)]
-    for name in sorted([*gone, *waiting], key=lambda name: name not in _CLOSING_FILES):
-        if name in _CLOSING_FILES or name not in waiting:
+    waiting = list(_files_in(source))  # after an interruption, only some are left
+    outdated = [name for name in ledger.files if _is_outdated(name, move)]
+    for name in [*outdated, *waiting]:
+        if name in _CLOSING_FILES:
             ledger.drop(name)
-    for name in gone:
-        is_among_new_files = "/" in name and (source / name.partition("/")[0]).is_dir()
-        if ledger.state(name) == "changed" and move["mend"] and is_among_new_files:
-            _set_aside(folder, name)
-        elif ledger.state(name) in ("changed", "input"):
-            log.warning(
-                "%s is out of date, but stays, since you changed it or gave it as input.", folder / name
-            )
+    for name in outdated:
+        _clear_outdated(name, move, source, ledger)
     for entry in source.rglob("*"):
         if entry.is_dir():
-            (folder / entry.relative_to(source)).mkdir(parents=True, exist_ok=True)
+            (ledger.folder / entry.relative_to(source)).mkdir(parents=True, exist_ok=True)
 
-    files = {name: checksum for name, checksum in ledger.files.items() if name not in gone} | move["files"]
-    for name in sorted(waiting, key=lambda name: name in _CLOSING_FILES):
+    files = ledger.files | move["files"]
+    for name in outdated:
+        del files[name]
+    closing_last = sorted(waiting, key=lambda name: name in _CLOSING_FILES)
+    for name in closing_last:
         state = "ours" if _is_private(name) else ledger.state(name)
-        if state not in ("absent", "ours"):
-            if is_intact(folder / name, files[name]):  # it has the new content already
-                if state == "foreign":
-                    del files[name]
-                continue
-            _set_aside(folder, name)
-        waiting[name].replace(folder / name)
-    write_ledger(folder, files, gone=gone)
+        if state in ("absent", "ours"):
+            (source / name).replace(ledger.folder / name)
+        elif not _has_new_content(name, move, ledger):
+            _set_aside(ledger.folder, name)
+            (source / name).replace(ledger.folder / name)
+        elif state == "foreign":
+            del files[name]  # the user's own copy
+    write_ledger(ledger.folder, files, gone=outdated)
+
+
+def _has_new_content(name: str, move: Move, ledger: Ledger) -> bool:
+    return is_intact(ledger.folder / name, move["files"][name])
+
+
+def _clear_outdated(name: str, move: Move, source: Path, ledger: Ledger) -> None:
+    state = ledger.state(name)
+    subfolder, _, within = name.partition("/")
+    is_among_new_files = bool(within) and (source / subfolder).is_dir()
+    if state in ("absent", "ours"):
+        ledger.drop(name)
+    elif state == "changed" and move["mend"] and is_among_new_files:
+        _set_aside(ledger.folder, name)
+    elif state in ("changed", "input"):
+        path = ledger.folder / name
+        log.warning("%s is out of date, but stays, since you changed it or gave it as input.", path)
 
 
 def _set_aside(folder: Path, name: str) -> None:
@@ -99,4 +125,7 @@ def _is_private(name: str) -> bool:
 
 
 def _is_outdated(name: str, move: Move) -> bool:
-    return any(fnmatchcase(name.partition("/")[0], pattern) for pattern in move["outdated"])
+    """Whether an old file belongs to what the move supersedes, and no new file takes its place."""
+    top_level = name.partition("/")[0]
+    is_superseded = any(fnmatchcase(top_level, pattern) for pattern in move["outdated"])
+    return is_superseded and name not in move["files"]

@@ -50,7 +50,8 @@ def tile_checksums(folder: Path) -> dict[str, Checksum]:
     checksums = {}
     for receipt in folder.glob("tallies/*.json"):
         for kind, checksum in _record(receipt, "files").get("files", {}).items():
-            checksums[f"{'tallies' if kind == 'tally' else kind}/{receipt.stem}.parquet"] = checksum
+            subfolder = "tallies" if kind == "tally" else kind
+            checksums[f"{subfolder}/{receipt.stem}.parquet"] = checksum
     for tile in _record(folder / "store.json").get("tiles", []):
         leaf = f"Norder={tile['order']}/Dir={tile['pixel'] // 10_000 * 10_000}/Npix={tile['pixel']}.parquet"
         checksums |= {f"{catalog}/dataset/{leaf}": checksum for catalog, checksum in tile["files"].items()}
@@ -74,9 +75,10 @@ def recorded_files(folder: Path) -> dict[str, Checksum]:
         paths = [folder / "sweep.json"]
     elif _is_figure(folder / "efficiency.pdf"):
         paths = [*_written_with(folder / "efficiency.pdf", _COMPARISON_FILES)]
-    return files | {
-        path.relative_to(folder).as_posix(): checksum_of(path) for path in paths if path.is_file()
-    }
+    for path in paths:
+        if path.is_file():
+            files[path.relative_to(folder).as_posix()] = checksum_of(path)
+    return files
 
 
 def _record(path: Path, key: str = "platofp_version") -> dict[str, Any]:
@@ -120,9 +122,10 @@ def _pictures(folder: Path) -> Iterator[Path]:
         for png in filter(_is_figure, folder.glob("figures/*.png")):
             if base64.b64encode(png.read_bytes()) in page:
                 yield from filter(_is_figure, [png, png.with_suffix(".pdf")])
-    yield from (
-        png for png in folder.glob("windows/*.png") if png.stem.lstrip("-").isdigit() and _is_figure(png)
-    )
+    for png in folder.glob("windows/*.png"):
+        is_named_by_id = png.stem.lstrip("-").isdigit()
+        if is_named_by_id and _is_figure(png):
+            yield png
 
 
 def _is_figure(path: Path) -> bool:

@@ -28,11 +28,13 @@ class Region:
 
     def __init__(self, cones: Sequence[Cone]) -> None:
         self._cones = np.array(cones)
-        firsts, ends = [], []
+        firsts = []
+        ends = []
         for cone in cones:
             # Pixels of about a sixteenth of the radius follow a cone closely, and are still few.
             order = int(np.clip(np.log2(16 * 58.6 / cone[2]), 0, 13))
-            pixels, shift = _pixels_of(order, cone, by_centre=False), 2 * (INDEX_ORDER - order)
+            pixels = _pixels_of(order, cone, by_centre=False)
+            shift = 2 * (INDEX_ORDER - order)
             firsts.append(pixels << shift)
             ends.append((pixels + 1) << shift)
         in_order = np.argsort(np.concatenate(firsts))
@@ -50,7 +52,8 @@ class Region:
 
         inside = np.zeros(len(ra_deg), bool)
         cones = self._cones[self._cones[:, 2] > inset_deg]
-        centres, positions = unit_vectors(cones[:, 0], cones[:, 1]), unit_vectors(ra_deg, dec_deg)
+        centres = unit_vectors(cones[:, 0], cones[:, 1])
+        positions = unit_vectors(ra_deg, dec_deg)
         chords = 2 * np.sin(np.radians(cones[:, 2] - inset_deg) / 2)
         if len(cones) <= 8:
             for centre, chord in zip(centres, chords, strict=True):

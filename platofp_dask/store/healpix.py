@@ -27,7 +27,8 @@ class Tile(NamedTuple):
 
     def touches(self, ra_deg: float, dec_deg: float, radius_arcsec: float) -> bool:
         """True if a cone overlaps it, and now and then if it passes close by."""
-        order, radius_deg = max(self.order, MAX_TILE_ORDER), radius_arcsec / 3600
+        order = max(self.order, MAX_TILE_ORDER)
+        radius_deg = radius_arcsec / 3600
         cells = hpgeom.query_circle(2**order, ra_deg, dec_deg, radius_deg, inclusive=True)
         return self.pixel in cells >> 2 * (order - self.order)
 
@@ -64,7 +65,8 @@ def plan_tiles(cells: np.ndarray, counts: np.ndarray, cell_order: int, max_stars
         fitting = pixels[(totals <= max_stars) | (order == cell_order)]
         tiles += [Tile(order, int(pixel)) for pixel in fitting]
         remaining = ~np.isin(parents, fitting)
-        cells, counts = cells[remaining], counts[remaining]
+        cells = cells[remaining]
+        counts = counts[remaining]
     return sorted(tiles, key=lambda tile: tile.index_range)
 
 
@@ -77,20 +79,25 @@ def margin_ranges(tile: Tile, margin_arcsec: float) -> np.ndarray:
     order = math.floor(math.log2(_NARROWEST_ARCSEC * _MARGIN_RINGS / margin_arcsec))
     order = max(min(order, MAX_TILE_ORDER + 3), tile.order)
     shift = 2 * (order - tile.order)
-    rim, cells = _rim(tile, order), np.empty(0, np.int64)
+    rim = _rim(tile, order)
+    cells = np.empty(0, np.int64)
     for _ in range(math.ceil(margin_arcsec * 2**order / _NARROWEST_ARCSEC)):
         around = np.unique(hpgeom.neighbors(2**order, rim))
-        rim = np.setdiff1d(around[(around >= 0) & (around >> shift != tile.pixel)], cells, assume_unique=True)
+        is_outside = (around >= 0) & (around >> shift != tile.pixel)  # -1 stands for no neighbour
+        rim = np.setdiff1d(around[is_outside], cells, assume_unique=True)
         cells = np.union1d(cells, rim)
     is_gap = np.diff(cells) > 1
-    ranges = np.stack([cells[np.r_[True, is_gap]], cells[np.r_[is_gap, True]] + 1], axis=1)
+    firsts = cells[np.r_[True, is_gap]]
+    lasts = cells[np.r_[is_gap, True]]
+    ranges = np.stack([firsts, lasts + 1], axis=1)
     return ranges << 2 * (INDEX_ORDER - order)
 
 
 def _rim(tile: Tile, order: int) -> np.ndarray:
     """The tile's outermost cells. A nested index interleaves the bits of two coordinates."""
     depth = order - tile.order
-    along, spread = np.arange(2**depth), np.zeros(2**depth, np.int64)
+    along = np.arange(2**depth)
+    spread = np.zeros(2**depth, np.int64)
     for bit in range(depth):
         spread |= (along >> bit & 1) << 2 * bit
     sides = [spread, spread << 1, spread | spread[-1] << 1, spread << 1 | spread[-1]]

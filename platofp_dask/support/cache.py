@@ -2,6 +2,7 @@
 
 Each entry has a marker file in `platofp-entries`. The marker says that the entry is ours, its time is that
 of the last use, and every command that uses the entry holds a shared lock on it until the command ends.
+It names the host whose lock that is.
 """
 
 import atexit
@@ -12,9 +13,10 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from platofp_dask.errors import PlatofpError
+from platofp_dask.support.locks import is_open_at, lock_alone, lock_shared
 
 _DEFAULT_LIMIT_GB = 2.0
 _MARKERS = "platofp-entries"
@@ -24,6 +26,13 @@ _SMALLEST_FILE_BYTES = 4096
 _IN_USE_WITHOUT_LOCK_S = 7 * 86_400
 _held: dict[Path, BinaryIO] = {}
 _limits_bytes: dict[Path, float] = {}  # of each cache folder that this process has used
+
+
+class _Usage(NamedTuple):
+    last_used_s: float
+    marker: Path
+    entry: Path
+    n_bytes: int
 
 
 def cache_folder() -> Path:
@@ -41,37 +50,25 @@ def in_use(entry: Path) -> Path:
     root = entry.parents[1]
     _limits_bytes[root] = _limit_bytes()
     with suppress(OSError):  # a read-only cache is not trimmed either
-        marker = root / _MARKERS / entry.parent.name / entry.name
-        if entry not in _held or not _is_open_at(_held[entry], marker):
-            _release(entry)
-            _held[entry] = _hold(marker)
-        marker.write_text(socket.gethostname())
+        _hold(entry, root / _MARKERS / entry.parent.name / entry.name)
     if entry.suffix == ".json":
         _release(entry)
     return entry
 
 
-def is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(folder, os.W_OK)
-
-
 def trim(root: Path, limit_bytes: float) -> None:
     """Drop entries that no command is using, the longest unused first, until the rest fit the limit."""
-    entries = []
+    usages = []
     for marker in (root / _MARKERS).glob("*/*"):
         with suppress(OSError):  # another command is trimming too
             entry = root / marker.relative_to(root / _MARKERS)
             n_bytes = sum(max(file.stat().st_size, _SMALLEST_FILE_BYTES) for file in _our_files(entry))
-            entries.append((marker.stat().st_mtime, marker, entry, n_bytes))
-    total_bytes = sum(n_bytes for *_, n_bytes in entries)
-    for _, marker, entry, n_bytes in sorted(entries):
+            usages.append(_Usage(marker.stat().st_mtime, marker, entry, n_bytes))
+    total_bytes = sum(usage.n_bytes for usage in usages)
+    for usage in sorted(usages):
         with suppress(OSError):
-            if total_bytes > limit_bytes and _drop(marker, entry):
-                total_bytes -= n_bytes
+            if total_bytes > limit_bytes and _drop(usage.marker, usage.entry):
+                total_bytes -= usage.n_bytes
 
 
 @atexit.register
@@ -95,15 +92,17 @@ def _limit_bytes() -> float:
     return limit_gb * 1e9
 
 
-def _hold(marker: Path) -> BinaryIO:
+def _hold(entry: Path, marker: Path) -> None:
     marker.parent.mkdir(parents=True, exist_ok=True)
     while True:
-        file = marker.open("a+b")  # NFS gives a shared lock only to a reader
-        with suppress(OSError):  # a file system without locks
-            _lock(file, alone=False)
-        if _is_open_at(file, marker):
-            return file
+        file = marker.open("a+b")
+        outcome = lock_shared(file)
+        if is_open_at(file, marker):
+            break
         file.close()  # the entry was dropped while we waited for the lock
+    _release(entry)  # only now, so that it is never unguarded
+    _held[entry] = file
+    marker.write_text(socket.gethostname() if outcome == "held" else "no lock")
 
 
 def _release(entry: Path) -> None:
@@ -111,40 +110,31 @@ def _release(entry: Path) -> None:
         file.close()
 
 
-def _is_open_at(file: BinaryIO, path: Path) -> bool:
-    return path.exists() and os.path.samestat(os.fstat(file.fileno()), path.stat())
-
-
-def _lock(file: BinaryIO, *, alone: bool) -> None:
-    if sys.platform == "win32":
-        raise OSError("Windows has no shared locks")
-    import fcntl
-
-    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if alone else fcntl.LOCK_SH)
-
-
 def _drop(marker: Path, entry: Path) -> bool:
     """Remove an entry, unless it may be in use."""
     with marker.open("r+b") as file:
-        try:
-            _lock(file, alone=True)
-            is_surely_free = file.read().decode(errors="replace") == socket.gethostname()
-        except BlockingIOError:
+        outcome = lock_alone(file)
+        if outcome == "busy" or not is_open_at(file, marker):
             return False
-        except OSError:
-            is_surely_free = False
+        is_surely_free = outcome == "held" and file.read().decode(errors="replace") == socket.gethostname()
         is_recent = time.time() - marker.stat().st_mtime < _IN_USE_WITHOUT_LOCK_S
-        if not _is_open_at(file, marker) or (is_recent and not is_surely_free):
+        if is_recent and not is_surely_free:
             return False
-        for path in _our_files(entry):
-            path.unlink()
-        for folder, _, _ in os.walk(entry, topdown=False) if not entry.is_symlink() else ():
-            with suppress(OSError):  # it holds somebody's own file
-                os.rmdir(folder)
+        _remove_our_files(entry)
         if sys.platform == "win32":  # which cannot remove an open file
             file.close()
         marker.unlink()
     return True
+
+
+def _remove_our_files(entry: Path) -> None:
+    if entry.is_symlink():
+        return
+    for path in _our_files(entry):
+        path.unlink()
+    for folder, _, _ in os.walk(entry, topdown=False):
+        with suppress(OSError):  # it holds somebody's own file
+            os.rmdir(folder)
 
 
 def _our_files(entry: Path) -> list[Path]:

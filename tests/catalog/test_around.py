@@ -132,7 +132,7 @@ def test_exofops_list_goes_through_fetch_run_and_assign(shared, fetch_around, se
     stars = pd.concat([stars, stars.assign(dec=stars["dec"] - 25 / 3600, p_mag=15.0)], ignore_index=True)
     server.stars = as_gaia(stars.assign(source_id=5 * 10**18 + 129 * np.arange(len(stars)) + 1))
 
-    store = fetch_around(path)
+    store = fetch_around(path, {"fetch.cones_per_job": 1000})  # fewer jobs keep this test quick
     assert len(server.jobs) <= 16  # a count and a download for each thousand stars
     finished = run(store, {"field.view": "payload"})
     assert not store_warnings(finished)

@@ -19,8 +19,9 @@ from helpers import ROOT, assert_same_results, command, platofp_command, require
 
 from platofp_dask import PlatofpError, TemporaryError, load_settings
 from platofp_dask.cluster import client as clusters
-from platofp_dask.cluster.queues import job_script
+from platofp_dask.cluster.job_scripts import job_script
 from platofp_dask.config import ClusterSettings
+from platofp_dask.support import code
 
 SPF = {"field.pointing": "SPF"}
 SLURM = SPF | {
@@ -72,6 +73,21 @@ def test_workers_that_cannot_serve_are_reported_first(scheduler, tmp_path, monke
         monkeypatch.setattr(clusters, "__version__", "0.0.1")
         with pytest.raises(PlatofpError, match=r"another version.*against 0.0.1"):
             cluster.client(tmp_path)
+
+
+def test_a_worker_with_other_vetting_code_is_turned_away(scheduler, tmp_path, monkeypatch):
+    def as_if_vetting_were_edited(*parts):
+        files = [file for part in parts for file in code._files_of(part)]
+        return (
+            "edited" if code.PACKAGE / "vetting" / "__init__.py" in files else code.code_fingerprint(*parts)
+        )
+
+    monkeypatch.setattr(clusters, "code_fingerprint", as_if_vetting_were_edited)
+    with (
+        clusters.Cluster(ClusterSettings(address=scheduler.scheduler_address), None, tmp_path) as cluster,
+        pytest.raises(PlatofpError, match="another version"),
+    ):
+        cluster.client(tmp_path)
 
 
 def test_waits_are_bounded(run, field, scheduler):

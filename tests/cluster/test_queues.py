@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import tomllib
 
 import dask
 import dask_jobqueue  # noqa: F401  Its defaults must be loaded before a test sets anything.
@@ -55,6 +56,43 @@ def test_our_settings_come_before_the_sites(tmp_path):
     expected = {"-J platofp", "-p short", "-t 00:10:00", "--mem=1024M", "--cpus-per-task=2", "--qos=site"}
     assert directives == expected | {f'-o "{tmp_path}/%j.log"'}
     assert "--interface lo" in worker
+
+
+@pytest.mark.parametrize(
+    ("skipped", "added", "ours", "expected"),
+    [
+        ("--mem", "--mem-per-cpu=2G", {}, "--mem-per-cpu=2G"),
+        ("--mem", "--mem-per-cpu=2G", {"memory": "12GiB"}, "--mem-per-cpu=3072M"),
+        ("--mem", "--mem-per-cpu=2G", {"memory": "12GiB", "cores": 2}, "--mem-per-cpu=6144M"),
+        ("--other", "--mem-per-cpu=2G", {"memory": "12GiB"}, "--mem=12G"),
+        ("-t ", "--time=5", {"walltime": "1-00:00:00"}, "--time=24:00:00"),
+        ("-p ", "--partition=long", {"queue": "short"}, "--partition=short"),
+    ],
+)
+def test_a_sites_own_wording_takes_our_value(tmp_path, skipped, added, ours, expected):
+    site = {"jobqueue.slurm.job-directives-skip": [skipped], "jobqueue.slurm.job-extra-directives": [added]}
+    with dask.config.set(site):
+        lines = script_lines(tmp_path, kind="slurm", **ours)
+    assert [line for line in lines if line.startswith(f"#SBATCH {added[:5]}")] == [f"#SBATCH {expected}"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "written", "directive"),
+    [
+        ("slurm", "12:00:00", "#SBATCH -t 12:00:00"),
+        ("slurm", "1:30:00", "#SBATCH -t 01:30:00"),
+        ("slurm", "90", "#SBATCH -t 01:30:00"),
+        ("pbs", "12:00:00", "#PBS -l walltime=12:00:00"),
+    ],
+)
+def test_a_sites_walltime_may_lack_quotes(tmp_path, caplog, kind, written, directive):
+    with dask.config.set({f"jobqueue.{kind}.walltime": yaml.safe_load(written)}):
+        assert directive in script_lines(tmp_path, kind=kind)
+    assert ("write it in quotes" in caplog.text) == (kind == "slurm")
+
+
+def test_our_walltime_may_lack_quotes():
+    assert ClusterSettings(**tomllib.loads("walltime = 12:00:00")).walltime == "12:00:00"
 
 
 def test_without_a_site_our_defaults_hold(tmp_path):

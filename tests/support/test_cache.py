@@ -1,6 +1,7 @@
-"""The cache's limit."""
+"""The cache's limit, and what damage to it costs."""
 
 import errno
+import hashlib
 import os
 import subprocess
 import sys
@@ -8,8 +9,9 @@ import time
 
 import pytest
 
-from platofp_dask import PlatofpError
-from platofp_dask.support import cache
+from platofp_dask import PlatofpError, load_settings
+from platofp_dask.instrument.psf_library import prepare_library
+from platofp_dask.support import cache, files
 
 USER = """
 import sys
@@ -82,7 +84,7 @@ def test_where_a_lock_proves_nothing_recent_entries_stay(tmp_path, monkeypatch, 
         raise OSError(errno.ENOLCK, "No locks available")
 
     if doubt == "no locks":
-        monkeypatch.setattr(cache, "_lock", refuse)
+        monkeypatch.setattr("fcntl.flock", refuse)
     used_earlier(tmp_path, "recent", 1)
     used_earlier(tmp_path, "old", 30)
     if doubt == "another host":
@@ -96,3 +98,53 @@ def test_a_bad_limit_is_told(tmp_path, monkeypatch, limit):
     monkeypatch.setenv("PLATOFP_CACHE_LIMIT_GB", limit)
     with pytest.raises(PlatofpError, match="number of gigabytes"):
         cache.in_use(tmp_path / "psf" / "a")
+
+
+def change_a_character(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 3] ^= 1
+    path.write_bytes(content)
+
+
+def put_a_folder_there(path):
+    path.unlink()
+    path.mkdir()
+
+
+DAMAGE = [
+    change_a_character,
+    put_a_folder_there,
+    lambda path: path.write_text(""),
+    lambda path: path.write_text("[1]"),
+]
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_checksum_is_taken_again(tmp_path, monkeypatch, damage):
+    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(files, "_REMEMBER_FROM_BYTES", 0)
+    (tmp_path / "stars").write_bytes(b"stars")
+    files.file_fingerprint(tmp_path / "stars")
+    [memo] = (tmp_path / "cache" / "checksums").iterdir()
+    damage(memo)
+    assert files.file_fingerprint(tmp_path / "stars") == hashlib.sha256(b"stars").hexdigest()
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("name", ["tables.f32", "index.npy", "gallery.npz", "checksums.json"])
+def test_damaged_psfs_are_prepared_again(tmp_path, monkeypatch, psf_file, name, damage):
+    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "cache"))
+    settings = load_settings({"psf.file": psf_file})
+    first = prepare_library(settings, tmp_path / "spare").folder
+    content = (first / name).read_bytes()
+    damage(first / name)
+    again = prepare_library(settings, tmp_path / "spare").folder
+    assert (again / name).read_bytes() == content
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, monkeypatch, psf_file):
+    (tmp_path / "cache").write_text("a file, in which not even root can make a folder")
+    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(files, "_REMEMBER_FROM_BYTES", 0)
+    assert files.file_fingerprint(psf_file) == hashlib.sha256(psf_file.read_bytes()).hexdigest()
+    assert len(prepare_library(load_settings({"psf.file": psf_file}), tmp_path / "spare").index()) == 1

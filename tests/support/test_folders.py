@@ -165,6 +165,45 @@ def test_a_single_file_replaces_only_our_own(out, in_run):
     assert path.exists() != in_run
 
 
+@pytest.mark.parametrize("was_ours", [False, True])
+def test_a_file_that_comes_while_a_single_file_is_written_is_safe(tmp_path, was_ours):
+    def write_while_the_user_does():
+        with single_file(path) as partial:
+            partial.write_text("new")
+            path.write_text("the user's")
+
+    path = tmp_path / "signals.csv"
+    if was_ours:
+        with single_file(path) as partial:
+            partial.write_text("old")
+    with pytest.raises(PlatofpError, match="so it is not replaced"):
+        write_while_the_user_does()
+    assert texts(tmp_path) == {"signals.csv": "the user's"}
+
+
+@pytest.mark.parametrize("content", ["[1]", '{"signals.csv": {"sise": 3}}', None])
+def test_a_damaged_record_in_the_cache_does_not_stop_a_single_file(tmp_path, monkeypatch, content):
+    monkeypatch.setenv("PLATOFP_CACHE_DIR", str(tmp_path / "cache"))
+    with single_file(tmp_path / "signals.csv") as partial:
+        partial.write_text("old")
+    [record] = (tmp_path / "cache" / "written").iterdir()
+    record.unlink()
+    if content:
+        record.write_text(content)
+    else:
+        record.mkdir()
+    with single_file(tmp_path / "signals.csv", overwrite=True) as partial:
+        partial.write_text("new")
+    assert (tmp_path / "signals.csv").read_text() == "new"
+
+
+def test_a_folder_has_one_writer_at_a_time(out):
+    with claim(out, "run"), pytest.raises(TemporaryError, match="in use"):
+        publish(out, NEW)
+    publish(out, NEW)
+    assert (out / "summary.json").read_text() == "2"
+
+
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, 524])
 def test_a_weaker_lock_stands_in_for_flock(out, tmp_path, monkeypatch, number):
     def refuse(*_):
