@@ -169,7 +169,7 @@ def _is_the_runs_list(run: Run, settings: Settings) -> bool:
         return False
     if not path.is_file():  # as on another machine, where the run's copy serves
         return path == in_run.list
-    return file_fingerprint(path) == run.record["inputs"].get("targets.list")
+    return file_fingerprint(path) == run.typed_record.inputs.get("targets.list")
 
 
 def _weights(priority: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from platofp_dask.instrument.geometry import count_cameras, place
 from platofp_dask.store.tiles import Store
 from platofp_dask.survey.results import Run
 
-_OUT_OF_RANGE, _OUT_OF_FIELD = "outside targets.range_p_mag", "outside the field"
+_OUT_OF_RANGE = "outside targets.range_p_mag"
+_OUT_OF_FIELD = "outside the field"
 _SAVED_COLUMNS = {"source_id": "int64", "name": "str", "priority": "float64", "metric": "str"}
 
 
@@ -31,9 +32,8 @@ def list_outcome(store: Store, settings: Settings) -> tuple[pd.DataFrame, dict[s
     found = entries[entries["is_matched"]]
     in_range = is_in_range(found["p_mag"].to_numpy(), settings)
     seen = is_seen(found["ra"].to_numpy(), found["dec"].to_numpy(), settings)
-    reason = pd.Series(
-        np.where(entries["has_id"] & ~entries["is_matched"], NOT_IN_CATALOGUE, ""), dtype=object
-    )
+    is_absent = entries["has_id"] & ~entries["is_matched"]
+    reason = pd.Series(np.where(is_absent, NOT_IN_CATALOGUE, ""), dtype=object)
     reason[found.index[~seen]] = _OUT_OF_FIELD
     reason[found.index[~in_range]] = _OUT_OF_RANGE
     ids = entries["source_id"].where(entries["is_matched"], entries["listed_id"])
@@ -66,7 +66,8 @@ def _how_to_admit(p_mag: pd.Series, settings: Settings) -> list[str]:
     if not len(p_mag):
         return []
     low, high = settings.targets.range_p_mag
-    low, high = min(low, math.floor(4 * p_mag.min()) / 4), max(high, math.ceil(4 * p_mag.max()) / 4)
+    low = min(low, math.floor(4 * p_mag.min()) / 4)
+    high = max(high, math.ceil(4 * p_mag.max()) / 4)
     return [
         f"To admit the listed stars that are too bright or faint, add --set 'targets.range_p_mag=[{low:g},"
         f"{high:g}]'. The assignment serves every listed star that is admitted."

@@ -108,7 +108,7 @@ def test_rows_that_the_tic_disowns_are_counted_also_in_a_frame(tmp_path, client,
     frame = pd.read_csv(CASES / "stars_tic_duplicates.csv", dtype={"GAIA": "Int64"})
     manifest = manifest_of(frame, tmp_path, client)
     dropped = {"no_magnitude": 0, "duplicate": 0, "disowned": 2}
-    assert manifest["rows"] == {"read": 14, "kept": 12, "dropped": dropped}
+    assert manifest.rows.as_dict() == {"read": 14, "kept": 12, "dropped": dropped}
     assert set(stored_stars(tmp_path / "store")["ref_epoch"]) == {2000}
     print(*intake_lines(manifest), sep="\n")
     printed = " ".join(capsys.readouterr().out.split())
@@ -176,7 +176,7 @@ def test_a_cut_query_is_told(tmp_path, client, caplog):
     assert_clean(stars_of("stars_cut.tsv"))
     assert "is marked OVERFLOW" in caplog.text
     fifty = pd.DataFrame({"ra": 95 + np.arange(50) / 100, "dec": -47.0, "Gmag": 20.0})
-    assert "exactly 50 rows" in manifest_of(saved(tmp_path, fifty), tmp_path, client)["warnings"][0]
+    assert "exactly 50 rows" in manifest_of(saved(tmp_path, fifty), tmp_path, client).warnings[0]
 
 
 def test_a_name_that_is_not_gaias_gets_a_derived_id():
@@ -251,7 +251,7 @@ def test_stars_that_coincide_are_warned_of(tmp_path, client):
     field = pd.DataFrame({"ra": 95 + np.arange(300) / 1000, "dec": -47.0, "Gmag": 20.0})
 
     def warnings(name, added):
-        return " ".join(manifest_of(pd.concat([field, added]), tmp_path / name, client)["warnings"])
+        return " ".join(manifest_of(pd.concat([field, added]), tmp_path / name, client).warnings)
 
     assert "1 star(s) coincide" in warnings("releases", field[:1].assign(dec=-47.00001, Gmag=20.05))
     assert "9 star(s) coincide" in warnings("cross-match", field[:9].assign(Gmag=18.0))

@@ -210,7 +210,7 @@ def test_only_tiles_near_an_entry_are_read(store, monkeypatch):
     monkeypatch.setattr(
         star_search, "_read", lambda tile, columns: names.add(tile.name) or read(tile, columns)
     )
-    assert (store.manifest["ids_give_positions"], store.manifest["has_proper_motions"]) == (True, True)
+    assert (store.manifest.ids_give_positions, store.manifest.has_proper_motions) == (True, True)
     entries = make_entries(3, source_id=[B, 2**60, 0], ra=[np.nan, np.nan, 95.5], dec=[np.nan, np.nan, -47.8])
     assert match_entries(entries, store, 2.0).entries["source_id"].tolist() == [B, pd.NA, B]
     assert 0 < len(names) < len(store.tiles)

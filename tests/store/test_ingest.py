@@ -76,7 +76,7 @@ def test_a_folder_of_overlapping_files_counts_each_star_once(ingest, tmp_path, m
         (folder / name).write_text("not stars")
     store = ingest(folder, {"store.order": 8})
     assert_holds(store)
-    assert store.manifest["rows"] == {
+    assert store.manifest.rows.as_dict() == {
         "read": 701,
         "kept": 600,
         "dropped": {"no_magnitude": 1, "duplicate": 100},
@@ -118,7 +118,7 @@ def test_a_gzipped_parquet_file_is_read_to_its_end(ingest, tmp_path, monkeypatch
 
 
 def test_files_without_ids_may_hide_twins_and_this_is_told(ingest):
-    assert "without ids" in ingest([STARS, STARS.drop(columns="source_id")]).manifest["warnings"][0]
+    assert "without ids" in ingest([STARS, STARS.drop(columns="source_id")]).manifest.warnings[0]
 
 
 def test_a_twin_that_cannot_move_is_still_the_same_star(ingest):
@@ -145,7 +145,7 @@ def test_twins_on_both_sides_of_a_tile_edge_count_once(ingest):
     )
     store = ingest(twins)
     assert stored_stars(store.path)["bp_rp"].tolist() == [1.0]
-    assert "differ from another copy" in " ".join(store.manifest["warnings"])
+    assert "differ from another copy" in " ".join(store.manifest.warnings)
 
 
 def test_one_id_at_two_positions_is_an_error(ingest, tmp_path):
@@ -166,14 +166,14 @@ def test_a_hats_catalogue_is_read_without_its_margins(ingest):
     for number, source in enumerate((first.path, first.path / "stars")):
         store = ingest(source, out=f"{number}")
         assert_holds(store)
-        assert store.manifest["rows"]["read"] == len(STARS)
+        assert store.manifest.rows.read == len(STARS)
     next(first.path.glob("stars/dataset/*/*/*.parquet")).unlink()
     with pytest.raises(PlatofpError, match="HATS tiles, but holds"):
         ingest(first.path)
 
 
 def test_shallow_and_cut_off_catalogues_get_warnings(ingest, caplog):
-    assert ingest(STARS, out="deep").manifest["warnings"] == []
+    assert ingest(STARS, out="deep").manifest.warnings == []
     ingest(star_field(0, 10, 20, radius_deg=1, n_stars=2000, n_targets=1900))
     assert "exactly 2,000 rows" in caplog.text
     assert "too shallow" in caplog.text
@@ -198,7 +198,7 @@ def test_proper_motions_move_stars_to_the_epoch(ingest, run):
     for path in (store.path, run(unmoved.path, {"field.epoch": 2028}).path / "store"):
         moved = stored_stars(path)
         assert SkyCoord(moved["ra"], moved["dec"], unit="deg").separation(expected).mas.max() < 0.1
-    assert store.manifest["filled_in"]["no_proper_motion"] == 1
+    assert store.manifest.filled_in["no_proper_motion"] == 1
 
 
 def test_a_store_is_updated_for_new_stars_but_not_for_new_settings(ingest):
@@ -264,7 +264,7 @@ def test_real_files(shared, ingest, name, n_stars, first_id, warning):
     assert len(stars) == n_stars
     assert first_id is None or first_id in stars["source_id"].to_numpy()
     assert (stars["p_mag"] - stars["g_mag"]).between(-1.3, 0.25).all()
-    assert warning in " ".join(store.manifest["warnings"]) if warning else not store.manifest["warnings"]
+    assert warning in " ".join(store.manifest.warnings) if warning else not store.manifest.warnings
 
 
 def test_real_files_that_cannot_be_used_as_they_are(shared, ingest):
@@ -284,4 +284,4 @@ def test_real_files_that_cannot_be_used_as_they_are(shared, ingest):
 
 def test_the_same_star_in_four_formats_is_one_star(shared, ingest):
     manifest = ingest(sorted((shared / "data/formats").glob("archive_dr3_1row*"))).manifest
-    assert manifest["rows"] == {"read": 4, "kept": 1, "dropped": {"no_magnitude": 0, "duplicate": 3}}
+    assert manifest.rows.as_dict() == {"read": 4, "kept": 1, "dropped": {"no_magnitude": 0, "duplicate": 3}}

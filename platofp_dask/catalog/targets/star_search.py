@@ -66,7 +66,7 @@ def find_ids(entries: pd.DataFrame, store: Store | Stars) -> pd.DataFrame:
         return _joined_pairs([_with_ids(wanted, store, "")])
     likely = _tiles_near(*id_position_deg(wanted["source_id"].to_numpy()), store)
     tiles = [tile for tile in store.tiles if tile.name in likely]
-    if not store.manifest.get("ids_give_positions"):
+    if not store.manifest.ids_give_positions:
         tiles += [tile for tile in store.tiles if tile.name not in likely]
     parts = []
     for tile in tiles:

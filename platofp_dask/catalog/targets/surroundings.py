@@ -92,7 +92,7 @@ def listed_places(path: Path, settings: Settings) -> Places:
 
 def with_store_list(settings: Settings, store: Store) -> Settings:
     """A store made around a list has all the neighbours of those targets only. So they are the default."""
-    around = store.manifest.get("around")
+    around = store.manifest.around
     if not around or settings.targets.list:
         return settings
     if not Path(around["file"]).is_file():
@@ -107,17 +107,18 @@ def with_store_list(settings: Settings, store: Store) -> Settings:
 
 def list_coverage_warnings(store: Store, settings: Settings) -> list[str]:
     """Whether a run has targets whose surroundings are not in a store that was made around a list."""
-    around = store.manifest["around"]
+    around = store.manifest.around
+    assert around is not None
     path = settings.targets.list
     if path and file_fingerprint(path) == around["sha256"]:
-        made_for = load_settings({"field.pointing": store.manifest["pointing"]}).field.pointing_deg
+        made_for = load_settings({"field.pointing": store.manifest.pointing}).field.pointing_deg
         if around["n_left_out"] and made_for[:2] != settings.field.pointing_deg[:2]:
             return ["The store has only the listed targets near another pointing, so targets are missing."]
         return []
     if path:
         ra_deg, dec_deg, _, other_ids, _ = listed_places(path, settings)
         inset_deg = settings.radius_arcsec / 3600
-        is_covered = Region(store.manifest["cones"]).holds(ra_deg, dec_deg, inset_deg=inset_deg)
+        is_covered = Region(store.manifest.cones).holds(ra_deg, dec_deg, inset_deg=inset_deg)
         is_in_view = in_cones(ra_deg, dec_deg, field_cones(settings))
         if not len(other_ids) and is_covered[is_in_view].all():
             return []

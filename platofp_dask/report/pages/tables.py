@@ -177,19 +177,12 @@ def limits(run: Run) -> TableBlock:
 
 def mask_shapes(run: Run) -> TableBlock:
     last = run.table("mask_shapes").groupby("targets").last()
-    rows = [
-        [
-            name,
-            number(last[kind]["field"]),
-            *_versus(last[kind]["sample"], paper()["figure_4_cumulative_shapes_count"][kind][-1], ",.0f"),
-        ]
-        for kind, name in {
-            "nom": "Nominal",
-            "ext": "Extended",
-            "sec": "Secondary",
-            "all": "All together",
-        }.items()
-    ]
+    published = paper()["figure_4_cumulative_shapes_count"]
+    titles = {"nom": "Nominal", "ext": "Extended", "sec": "Secondary", "all": "All together"}
+    rows = []
+    for kind, title in titles.items():
+        versus = _versus(last[kind]["sample"], published[kind][-1], ",.0f")
+        rows.append([title, number(last[kind]["field"]), *versus])
     return TableBlock(
         "Distinct mask shapes", ["Mask", "All targets", "Our sample", "Paper's sample", "Difference"], rows
     )
