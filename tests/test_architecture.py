@@ -20,6 +20,7 @@ LAYERS = [
     "report",
     "simulation",
     "vetting",
+    "series",
     "assignment",
     "star",
     "survey",
