@@ -50,9 +50,9 @@ def require_writable(
         )
 
 
-def fullest_pile(spill_path: str) -> tuple[int, int]:
-    """The most stars that a spill has in one small cell, and that cell."""
-    cells, counts = count_runs(map_batch(spill_path)["_healpix_29"] >> 2 * (INDEX_ORDER - _PILE_ORDER))
+def fullest_pile(batch_path: str) -> tuple[int, int]:
+    """The most stars that a sorted batch has in one small cell, and that cell."""
+    cells, counts = count_runs(map_batch(batch_path)["_healpix_29"] >> 2 * (INDEX_ORDER - _PILE_ORDER))
     return int(counts.max()), int(cells[counts.argmax()])
 
 
