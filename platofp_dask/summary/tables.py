@@ -52,10 +52,9 @@ class Counts:
 
     def rows(self, counter: Counter, part: int = 0) -> Rows:
         chosen = (self._columns["counter"] == counter) & (self._columns["part"] == part)
-        bins, keys, values, n_windows = (
-            self._columns[name][chosen] for name in ("bin", "key", "value", "n_windows")
-        )
-        return Rows(bins, keys, values, values / n_windows)
+        values = self._columns["value"][chosen]
+        per_star = values / self._columns["n_windows"][chosen]
+        return Rows(self._columns["bin"][chosen], self._columns["key"][chosen], values, per_star)
 
     def grid(self, counter: Counter, part: int, shape: tuple[int, int]) -> np.ndarray:
         """Stars by [bin, key], without the targets that are in no bin."""

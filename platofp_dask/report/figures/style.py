@@ -12,8 +12,14 @@ from matplotlib.figure import Figure
 
 from platofp_dask.support.files import atomic
 
-BLACK, GREY, ORANGE, SKY, GREEN = "#000000", "#8a8a8a", "#E69F00", "#56B4E9", "#009E73"
-BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
+BLACK = "#000000"
+GREY = "#8a8a8a"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+GREEN = "#009E73"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+PURPLE = "#CC79A7"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK)
 MASKS = {"nom": ("Nominal", BLACK, "o"), "ext": ("Extended", BLUE, "^"), "sec": ("Secondary", VERMILION, "s")}
 P_LABEL = "Target magnitude P"
