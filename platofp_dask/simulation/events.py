@@ -12,6 +12,7 @@ from platofp_dask.simulation.camera import Camera, errors, measure, pixels_of
 from platofp_dask.vetting import priors
 from platofp_dask.vetting.signals import ERRORS, READOUT_UNITS, READOUTS
 from platofp_dask.window.calibrated.tolerance import widened
+from platofp_dask.window.metrics import CARRIED_METRICS
 from platofp_dask.window.pixels import render
 from platofp_dask.window.records import Population
 
@@ -73,7 +74,7 @@ def simulate_target(
         }
         rows = []
         for frame, total_e, source_e in zip(frames, catalogued_e, images_e[:, source], strict=True):
-            before_e = total_e + source_e * (not is_catalogued)
+            before_e = total_e if is_catalogued else total_e + source_e
             during_e = before_e - 1e-6 * events.depth_ppm[event] * source_e
             rows.append(_readouts(frame, before_e, during_e, camera, np.asarray(n_exposures)[event]) | truth)
         yield rows
@@ -94,7 +95,7 @@ def _draw_events(
     shares = {"planet": planet_share} | dict.fromkeys(
         ("target_binary", "neighbour", "uncatalogued"), binary_share
     )
-    shares = {kind: share * (kind in settings.simulate.kinds) for kind, share in shares.items()}
+    shares = {kind: share if kind in settings.simulate.kinds else 0.0 for kind, share in shares.items()}
     per_host = _EVENTS_PER_STAR * np.array(list(shares.values())) / (max(shares.values()) or 1)
     rates = per_host * [1, 1, n_stars - 1, n_missing]
     n_planets, n_own, n_neighbours, n_hidden = counts = random.poisson(rates)
@@ -150,8 +151,10 @@ def _readouts(
     nominal = pixels_of(frame.mask_nom)
     found[:, 0] = measure(before_e, noisy_e, nominal)[0, 0], errors(before_e, variance_e2, nominal)[0]
     if frame.metric != "none":
-        second = nominal if frame.metric == "ncob" else pixels_of(frame.mask_second)
+        metric = CARRIED_METRICS[frame.metric]
+        second = nominal if metric.mask == "nom" else pixels_of(frame.mask_second)
         found[:, 1:] = measure(before_e, noisy_e, second)[0], errors(before_e, variance_e2, second)
-        found[:, [1] if frame.metric.endswith("cob") else [2, 3]] = np.nan
+        not_measured = [1] if metric.kind == "centroid" else [2, 3]
+        found[:, not_measured] = np.nan
     values, value_errors = found / READOUT_UNITS
     return dict(zip(READOUTS + ERRORS, [*values, *value_errors], strict=True))

@@ -24,12 +24,13 @@ from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import Store, StoredTile, leaf_path
 from platofp_dask.support.log import log
+from platofp_dask.survey.assigned import assigned_rows
 from platofp_dask.survey.bright_stars import saturation_columns, with_bright_stars
 from platofp_dask.survey.kernel_inputs import Method, Sightings, scenes, sight
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.receipts import result_paths
 from platofp_dask.survey.results import Run
-from platofp_dask.survey.revisit import original_method, original_store
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.survey.run_inputs import choose_pointing
 from platofp_dask.survey.single_star import Images, prepared_method, spare_folder, stars_of, window_images
 from platofp_dask.survey.tiles import measure
@@ -159,8 +160,9 @@ def _one_window(sightings: Sightings, only: dict[str, int], source_id: int, sett
 def from_run(run: Run, who: Who) -> Star:
     """A target's rows as the run wrote them, and its images if the run's inputs are still at hand."""
     settings = run.settings
+    revisit = Revisit(run, run.settings, spare_folder())
     try:
-        store = original_store(run)
+        store = revisit.store
     except PlatofpError as error:
         return _from_tables_alone(run, who, error)
     found = lookup.identify(who, store, settings, listed_targets(run))
@@ -174,7 +176,7 @@ def from_run(run: Run, who: Who) -> Star:
             f"{_why_no_target(lookup.take(stars, np.array([index])), settings)}."
         )
     try:
-        method = original_method(run, spare_folder())
+        method = revisit.method
     except PlatofpError as error:
         return _without_images(star, error)
     images = window_images(scenes(stars, sight(stars, np.array([index]), method), method), method.rules)
@@ -191,14 +193,11 @@ def _rows_of_run(run: Run, source_id: int, tile_name: str | None) -> Star | None
             raise PlatofpError(f"Cannot read {path}. Repeat the run to mend it.") from None
 
     unit = unit_column(run.settings)
-    assigned = run.path / "assignment.parquet"
     target = rows("targets", "source_id").sort_values(unit, ignore_index=True)
     if target.empty:
         return None
     contaminants = rows("contaminants", "target_id").sort_values([unit, "rank"], ignore_index=True)
-    assignment = (
-        pd.read_parquet(assigned, filters=[("source_id", "==", source_id)]) if assigned.exists() else None
-    )
+    assignment = assigned_rows(run, filters=[("source_id", "==", source_id)])
     return Star(target, contaminants, [], run.settings, None, run.summary["synthetic"], assignment)
 
 

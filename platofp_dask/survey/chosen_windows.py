@@ -1,20 +1,18 @@
-"""Chosen windows of a finished run: their rows, and the kernel's inputs for them."""
+"""Chosen windows of a finished run, as a task of `Revisit.map_tiles` sees them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.schema import Stars
-from platofp_dask.store.tiles import Store, StoredTile
+from platofp_dask.store.tiles import StoredTile
 from platofp_dask.survey.kernel_inputs import Method, scenes, sight
-from platofp_dask.survey.receipts import holds_tile, result_paths
+from platofp_dask.survey.receipts import result_paths
 from platofp_dask.survey.results import Run
 from platofp_dask.window.calibrated.tolerance import Tolerance, tolerance_of
 from platofp_dask.window.pixels import Scene
@@ -45,30 +43,6 @@ def in_batches(windows: pd.DataFrame, key: str) -> pd.DataFrame:
     """Add `batch`, which spreads a tile's windows over tasks. Consecutive rows of one key stay together."""
     place = windows.groupby("tile").cumcount().groupby(windows[key]).transform("min")
     return windows.assign(batch=place // _WINDOWS_PER_BATCH)
-
-
-def read_windows(
-    run: Run, store: Store, columns: list[str], is_wanted: Callable[[pa.Table], np.ndarray]
-) -> pd.DataFrame:
-    """Wanted rows of the run's targets, each with its `unit` and the number of its `tile`."""
-    unit = unit_column(run.settings)
-    columns = list(dict.fromkeys(["source_id", "group", unit, "p_mag", *columns]))
-    parts = []
-    for number, name in enumerate([tile.name for tile in store.tiles] or run.record["tiles"]["keys"]):
-        if name not in run.record["tiles"]["keys"]:  # a run with a list has only its tiles
-            continue
-        if not holds_tile(run.path, name, run.record["tiles"]["keys"][name]):
-            raise PlatofpError(f"The files of {name} in {run.path} are damaged. Repeat the run to mend them.")
-        with pq.ParquetFile(
-            result_paths(run.path, name)["targets"], read_dictionary=["paper_metric"]
-        ) as file:
-            table = file.read(
-                [column for column in columns if column in file.schema_arrow.names], use_threads=False
-            )
-        table = table.filter(is_wanted(table))
-        parts.append(table.append_column("tile", pa.array(np.full(len(table), number, np.int32))))
-    windows = pa.concat_tables(parts).to_pandas(use_threads=False)
-    return windows.assign(unit=windows[unit].astype(np.int16))
 
 
 def window_scenes(

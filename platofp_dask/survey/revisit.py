@@ -1,7 +1,7 @@
 """Going back into a finished run, for commands that need its pixels again."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from platofp_dask.catalog.eclipses import load_population
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import METHOD_FILE_KEYS, all_keys
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.psf_library import prepare_library
+from platofp_dask.instrument.views import unit_column
 from platofp_dask.store.tiles import Store, finished_store
 from platofp_dask.support.files import file_fingerprint
-from platofp_dask.survey.chosen_windows import TileWindows, read_windows
+from platofp_dask.survey.chosen_windows import TileWindows
 from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.survey.receipts import holds_tile, result_paths
 from platofp_dask.survey.results import Run
 
 if TYPE_CHECKING:
@@ -38,20 +41,6 @@ def original_store(run: Run) -> Store:
     return store
 
 
-def original_method(run: Run, scratch: Path) -> Method:
-    settings = run.settings
-    values = all_keys(settings)
-    for key in METHOD_FILE_KEYS:
-        if not values[key]:
-            continue
-        path = Path(values[key])
-        if not path.is_file() or file_fingerprint(path) != run.record["inputs"][key]:
-            raise PlatofpError(
-                f"{key}, {path}, has moved or changed since the run. Repeat the run with the file."
-            )
-    return Method(settings, prepare_library(settings, scratch), load_population(settings.eclipses))
-
-
 @dataclass(frozen=True)
 class Revisit:
     """A finished run with its inputs. Each is checked against the run's record when it is first used."""
@@ -67,11 +56,34 @@ class Revisit:
 
     @cached_property
     def method(self) -> Method:
-        return replace(original_method(self.run, self.scratch), settings=self.settings)
+        settings = self.run.settings
+        values = all_keys(settings)
+        for key in METHOD_FILE_KEYS:
+            if not values[key]:
+                continue
+            path = Path(values[key])
+            if not path.is_file() or file_fingerprint(path) != self.run.record["inputs"][key]:
+                raise PlatofpError(
+                    f"{key}, {path}, has moved or changed since the run. Repeat the run with the file."
+                )
+        psfs = prepare_library(settings, self.scratch)
+        return Method(self.settings, psfs, load_population(settings.eclipses))
 
     def read_windows(self, columns: list[str], is_wanted: Callable[[pa.Table], np.ndarray]) -> pd.DataFrame:
         """Wanted rows of the run's targets, each with its `unit` and the number of its `tile`."""
-        return read_windows(self.run, self.store, columns, is_wanted)
+        unit = unit_column(self.run.settings)
+        columns = list(dict.fromkeys(["source_id", "group", unit, "p_mag", *columns]))
+        tile_keys = self.run.record["tiles"]["keys"]
+        names = [tile.name for tile in self.store.tiles] or list(tile_keys)
+        parts = []
+        for number, name in enumerate(names):
+            if name not in tile_keys:  # a run with a list has only its tiles
+                continue
+            table = self._read_targets(name, tile_keys[name], columns)
+            table = table.filter(is_wanted(table))
+            parts.append(table.append_column("tile", pa.array(np.full(len(table), number, np.int32))))
+        windows = pa.concat_tables(parts).to_pandas(use_threads=False)
+        return windows.assign(unit=windows[unit].astype(np.int16))
 
     def windows_of(self, source_ids: np.ndarray, columns: list[str]) -> pd.DataFrame:
         """All windows of these stars, as `read_windows` gives them."""
@@ -102,3 +114,14 @@ class Revisit:
         n_ahead = len(places) * _WINDOWS_UNDER_WAY // len(windows)
         results = self.cluster.stream(label, task, (job_of(rows) for rows in places), len(places), n_ahead)
         return zip(places, results, strict=True)
+
+    def _read_targets(self, tile_name: str, key: str, columns: list[str]) -> pa.Table:
+        folder = self.run.path
+        if not holds_tile(folder, tile_name, key):
+            raise PlatofpError(
+                f"The files of {tile_name} in {folder} are damaged. Repeat the run to mend them."
+            )
+        path = result_paths(folder, tile_name)["targets"]
+        with pq.ParquetFile(path, read_dictionary=["paper_metric"]) as file:
+            present = [column for column in columns if column in file.schema_arrow.names]
+            return file.read(present, use_threads=False)

@@ -44,7 +44,7 @@ def vet_signals(
     label = str(signals_source) if isinstance(signals_source, str | os.PathLike) else "the table of signals"
     table = read_signals(signals_source, label)
     revisit = Revisit(run, settings, scratch, cluster)
-    rows = find_windows(table, run, revisit.store, settings)
+    rows = find_windows(table, revisit)
     usable = rows[rows["problem"] == ""]
     windows = pd.concat([usable[_WHOLE].astype(np.int64), usable[_REAL].astype(float)], axis=1)
     windows["has_page"] = _has_page(usable, settings) & with_pages

@@ -8,9 +8,10 @@ import pandas as pd
 from platofp_dask.support.log import log
 from platofp_dask.vetting.signals import ERRORS, LIKE_A_READOUT, READOUTS, refuse
 from platofp_dask.window.masks import extended_mask
+from platofp_dask.window.metrics import CARRIED_METRICS
 
-_FLUXES = ("efx", "sfx", "tfx")
-_CENTROIDS = ("ncob", "ecob", "scob", "tcob")
+_FLUXES = tuple(name for name, metric in CARRIED_METRICS.items() if metric.kind == "flux")
+_CENTROIDS = tuple(name for name, metric in CARRIED_METRICS.items() if metric.kind == "centroid")
 _READOUTS_OF = {_FLUXES: ["second_depth_ppm"], _CENTROIDS: ["shift_x_px", "shift_y_px"]}
 _METRICS_OF = {readout: metrics for metrics, readouts in _READOUTS_OF.items() for readout in readouts}
 _NO_PIXELS = 0
@@ -34,17 +35,21 @@ def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) 
     # A second mask with no metric named serves whatever the row measured in it.
     has_own_mask = rows["mask_second"].notna().to_numpy()
     metric = np.where((rows["metric"] != "") | has_own_mask, rows["metric"].to_numpy(str), planned_metric)
-    is_tailored_as_planned = (metric == planned_metric) & np.isin(metric, ("tfx", "tcob"))
+    is_tailored_as_planned = (metric == planned_metric) & np.isin(metric, _metrics_in("tailored"))
     # The first case that holds decides.
     cases = [
         (metric == "ncob", nominal),
         (has_own_mask, _bits(rows["mask_second"])),
         (is_tailored_as_planned, _bits(planned["mask_second"])),
-        (np.isin(metric, ("efx", "ecob")), extended),
-        (np.isin(metric, ("sfx", "scob")), secondary),
+        (np.isin(metric, _metrics_in("ext")), extended),
+        (np.isin(metric, _metrics_in("sec")), secondary),
     ]
     second = np.select([holds for holds, _ in cases], [mask for _, mask in cases], _NO_PIXELS)
     return rows.assign(metric=metric, mask_nom=nominal, mask_second=second)
+
+
+def _metrics_in(mask: str) -> list[str]:
+    return [name for name, metric in CARRIED_METRICS.items() if metric.mask == mask]
 
 
 def _bits(masks: pd.Series) -> np.ndarray:

@@ -16,6 +16,7 @@ from platofp_dask.tables.cells import identifiers, texts
 from platofp_dask.tables.columns import Number, NumberReader, names_of, note_unread_columns
 from platofp_dask.tables.detect import read_table
 from platofp_dask.tables.layout import Batch, Layout, Table
+from platofp_dask.window.metrics import CARRIED_METRICS
 
 NUMBERS = (
     Number("depth_ppm", "ppm", -1e6, 1e6, is_needed=True),
@@ -41,7 +42,7 @@ _TEXTS = ("signal", "metric", "true_kind")
 READOUTS = ("depth_ppm", "second_depth_ppm", "shift_x_px", "shift_y_px")
 ERRORS = ("depth_error_ppm", "second_depth_error_ppm", "shift_x_error_px", "shift_y_error_px")
 READOUT_UNITS = np.array([1e-6, 1e-6, 1, 1])
-SIGNAL_METRICS = ("none", "efx", "sfx", "tfx", "ncob", "ecob", "scob", "tcob")
+SIGNAL_METRICS = ("none", *CARRIED_METRICS)
 MAX_ROWS = 5_000_000
 
 LAYOUT = Layout(

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from platofp_dask.config import Settings
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.store.tiles import Store
-from platofp_dask.survey.chosen_windows import read_windows
+from platofp_dask.survey.assigned import assigned_rows
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.results import Run
+from platofp_dask.survey.revisit import Revisit
 from platofp_dask.vetting.masks import with_masks, with_metrics_readouts
 from platofp_dask.vetting.signals import SignalTable, refuse
 from platofp_dask.vetting.targets import with_targets
@@ -19,20 +18,19 @@ RUN_COLUMNS = ["ra", "dec", "ccd", "n_contaminants", "mask_nom", "mask_ext", "ma
 
 def assigned_windows(run: Run) -> pd.DataFrame | None:
     """The assignment's metrics and second masks, by `source_id` and `unit`, if there is an assignment."""
-    if not (run.path / "assignment.parquet").exists():
-        return None
     unit = unit_column(run.settings)
-    columns = ["source_id", unit, "metric", "mask_second"]
-    return pd.read_parquet(run.path / "assignment.parquet", columns=columns).rename(columns={unit: "unit"})
+    rows = assigned_rows(run, columns=["source_id", unit, "metric", "mask_second"])
+    return None if rows is None else rows.rename(columns={unit: "unit"})
 
 
-def find_windows(signals: SignalTable, run: Run, store: Store, settings: Settings) -> pd.DataFrame:
+def find_windows(signals: SignalTable, revisit: Revisit) -> pd.DataFrame:
     """The rows, signal by signal, with the run's columns. `problem` says why a signal cannot be judged."""
-    rows = with_targets(signals.rows, store, listed_targets(run), settings)
+    settings = revisit.settings
+    rows = with_targets(signals.rows, revisit.store, listed_targets(revisit.run), settings)
     ids = rows["source_id"].dropna().unique().to_numpy(np.int64)
-    known = read_windows(run, store, RUN_COLUMNS, lambda table: np.isin(table["source_id"], ids))
+    known = revisit.windows_of(ids, RUN_COLUMNS)
     rows = with_windows(rows, known, unit_column(settings))
-    rows = with_masks(rows, assigned_windows(run), settings.window.ring_px)
+    rows = with_masks(rows, assigned_windows(revisit.run), settings.window.ring_px)
     rows = with_metrics_readouts(rows, signals.unread)
     rows["n_transits"] = rows["n_transits"].fillna(settings.eclipses.n_transits)
     problems = rows["problem"].replace("", None)

@@ -229,7 +229,7 @@ def test_priorities_have_no_unit_and_0_only_comes_last(run, client, tmp_path):
 def pairs(separation_arcsec):
     """Targets, each with one neighbour."""
     targets = pd.DataFrame({"ra": 95 + 0.2 * np.arange(6), "dec": -45.0, "p_mag": 11.0})
-    neighbours = targets.assign(dec=-45 + separation_arcsec / 3600, p_mag=18.0)
+    neighbours = targets.assign(dec=-45 + separation_arcsec / 3600, p_mag=19.5)
     return pd.concat([targets, neighbours]).assign(source_id=1 + np.arange(12))
 
 
@@ -249,7 +249,7 @@ def test_escapes_have_the_causes_that_the_field_was_given(run, client):
     free = platofp.assign(result, settings=settings, client=client)
     missed = 1 - rows_of(result)["expected_caught"].sum() / rows_of(result)["expected_fp"].sum()
     assert 0.01 < missed < 0.999
-    assert free["escapes"] == pytest.approx({"too_close": 0, "too_faint": missed, "no_budget": 0}, abs=1e-3)
+    assert free["escapes"] == pytest.approx({"too_close": 0, "too_faint": missed, "no_budget": 0}, abs=1e-4)
 
     no_slots = {f"budget.{name}": 0 for name in ("flux", "nominal_centroids", "extended_centroids")}
     bare = platofp.assign(result, settings=settings | no_slots, client=client)
