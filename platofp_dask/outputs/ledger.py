@@ -156,12 +156,13 @@ def single_file(
         folder = path.parent
         name = path.name
         record = in_use(cache_folder() / "written" / f"{fingerprint(folder.resolve(), name)}.json")
-        files = _read_record(record)
-    ledger = Ledger(folder, files, resolved(inputs))
+        files = {}
 
     def require_free() -> None:
         if path.is_dir():
             raise PlatofpError(f"{path} is a folder. Give the name of a file.")
+        # The record is read each time, since another command of ours may have written the file meanwhile.
+        ledger = Ledger(folder, files | _read_record(record), resolved(inputs))
         state = ledger.state(name)
         is_users = state in ("changed", "foreign")
         if state == "input" or (is_users and not overwrite):

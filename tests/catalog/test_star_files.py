@@ -15,6 +15,7 @@ from platofp_dask.catalog.eclipse_file import read_eclipses
 from platofp_dask.catalog.memory import read_stars
 from platofp_dask.catalog.targets.matching import match_entries
 from platofp_dask.catalog.targets.target_list import make_entries
+from platofp_dask.report.figures import windows as window_figures
 from platofp_dask.star.lookup import identify, parse_who
 
 CASES = DATA / "cases"
@@ -96,3 +97,18 @@ def test_a_position_near_a_target_in_any_form(who):
 def test_one_window_by_its_coordinate():
     window = platofp.measure_window(CASES / "sky.csv", SkyCoord(95.31237, -47.91341, unit="deg"))
     assert window.target["source_id"].tolist() == [HOST]
+
+
+def test_two_inspections_of_one_star_at_once(tmp_path, monkeypatch, caplog):
+    def inspect():
+        return platofp.inspect_target(CASES / "sky.csv", HOST, settings={"field.pointing": "LOPS2"})
+
+    def draw_while_another_finishes(star, path):
+        monkeypatch.setattr(window_figures, "save_star_picture", lambda star, path: path.write_text("other"))
+        inspect()
+        path.write_text("ours")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(window_figures, "save_star_picture", draw_while_another_finishes)
+    assert inspect().picture.read_text() == "ours"
+    assert "No picture" not in caplog.text
