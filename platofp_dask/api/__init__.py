@@ -8,6 +8,7 @@ left open. A mistake raises `PlatofpError`. Messages go to the logger "platofp".
 from platofp_dask.api.archive import fetch
 from platofp_dask.api.assignment import assign
 from platofp_dask.api.comparisons import compare, sweep
+from platofp_dask.api.ephemerides import match_ephemerides
 from platofp_dask.api.reports import make_report
 from platofp_dask.api.runs import run
 from platofp_dask.api.stores import ingest, synth
@@ -21,6 +22,7 @@ __all__ = [
     "ingest",
     "inspect_target",
     "make_report",
+    "match_ephemerides",
     "measure_window",
     "run",
     "simulate",

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import platofp_dask as platofp
-from platofp_dask.cli import archive, assignment, comparisons, runs, stores, vetting, windows
+from platofp_dask.cli import archive, assignment, comparisons, ephemerides, runs, stores, vetting, windows
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.log import printable
 
@@ -28,6 +28,7 @@ for command in (
     runs.run,
     assignment.assign,
     vetting.vet,
+    ephemerides.match,
     vetting.simulate,
     windows.inspect,
     runs.report,

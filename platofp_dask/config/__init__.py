@@ -13,6 +13,7 @@ from platofp_dask.config.instrument import CameraSettings, FieldSettings, NoiseS
 from platofp_dask.config.method import (
     AssignSettings,
     BudgetSettings,
+    MatchSettings,
     SimulateSettings,
     ThresholdSettings,
     ToleranceSettings,
@@ -52,6 +53,7 @@ class Settings(Section):
     assign: AssignSettings = AssignSettings()
     tolerance: ToleranceSettings = ToleranceSettings()
     vet: VetSettings = VetSettings()
+    match: MatchSettings = MatchSettings()
     simulate: SimulateSettings = SimulateSettings()
     cluster: ClusterSettings = ClusterSettings()
 

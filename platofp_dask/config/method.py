@@ -101,6 +101,18 @@ class VetSettings(Section):
     """The names of signals that get a page in any case."""
 
 
+class MatchSettings(Section):
+    """Signals that share an ephemeris."""
+
+    max_chance: Annotated[Real, Field(gt=0, le=0.1)] = 3e-4
+    """The share of unrelated signals that may get a match. The default is about a tenth of what `vet`'s own
+    test costs."""
+    max_separation_deg: Annotated[Real, Field(ge=0.02, le=180)] = 20.0
+    """How far away a parent may be. Ghosts can cross a camera's field."""
+    same_star_arcsec: Annotated[Real, Field(ge=0.001, le=15)] = 3.0
+    """Rows this close are one star, and never match each other."""
+
+
 class SimulateSettings(Section):
     """Signals with known sources."""
 

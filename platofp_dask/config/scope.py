@@ -30,6 +30,7 @@ APPLIED: dict[str, tuple[str, ...]] = {
     "assign": ("budget.", "assign.", *_LIST, "cluster."),
     "assign --calibrated": ("budget.", "assign.", *_LIST, *_CALIBRATED, "cluster."),
     "vet": (*_CALIBRATED, "assign.binary_share", "targets.match", "cluster."),
+    "match": ("match.",),
     "simulate": ("simulate.", *_CALIBRATED, "assign.binary_share", "cluster."),
     "inspect": (),
     "inspect without a run": (*_STORE, *_PART_OF_HATS, *_WINDOW, "targets."),

@@ -1,0 +1,1 @@
+"""Periods and epochs: reading them, and finding the signals that are another star's eclipse."""

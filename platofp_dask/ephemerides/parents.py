@@ -1,0 +1,168 @@
+"""Which signals are another star's eclipse, and whose. Frames in, a frame out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from platofp_dask.config import MatchSettings
+from platofp_dask.ephemerides import search
+from platofp_dask.ephemerides.clocks import is_full_date
+from platofp_dask.ephemerides.timing import RATIOS, Ratio, Timings, agreement, period_density
+from platofp_dask.instrument.pointing import unit_vectors
+
+NEEDED = ["ra", "dec", "period_d", "epoch_d"]
+_OPTIONAL = [
+    *("duration_h", "depth_ppm", "mag", "secondary_phase"),
+    *("period_error_d", "epoch_error_d", "period_step_d", "epoch_step_d"),
+]
+# A few round numbers do not show that a table was rounded.
+MIN_ROWS_FOR_STEPS = 10
+# Ids of two tables may be equal by accident, so they count only this near.
+_SAME_ID_ARCSEC = 60.0
+_MIN_ELIGIBLE_SHARE = 0.5
+# What stands for a blank.
+USUAL_DURATION_H = 3.0
+_USUAL_SIGNAL_PPM = 1e3
+_USUAL_BINARY_PPM = 1e5
+
+
+def find_parents(
+    signals: pd.DataFrame, known: Sequence[pd.DataFrame], settings: MatchSettings
+) -> pd.DataFrame:
+    """A row for each signal that shares its ephemeris with a star that loses more light.
+
+    Each frame has `signal` (a name), `ra`, `dec`, `period_d` and `epoch_d`, and rows with a blank in these
+    take no part. It may have `star` (any id), `mag`, `depth_ppm`, `duration_h` and the other columns of
+    `Ephemerides.rows`. Epochs are full BJDs, or all others are taken to be on one clock.
+
+    The result has the signals' index and order, and the columns that docs/matching.md lists.
+    """
+    rows = pooled(signals, known)
+    pairs = _agreeing_pairs(rows, settings, settings.max_chance / _MIN_ELIGIBLE_SHARE)
+    light = _light_lost(rows, pairs[pairs["is_same_star"]])
+    # Of equals, a known binary goes before a signal, and else the earlier row.
+    order = np.lexsort((-rows.index, rows["is_known"], light))
+    rank = np.argsort(order)
+
+    # Only the rows that lose more light were tries.
+    eligible_share = np.maximum(1 - rank / len(rows), _MIN_ELIGIBLE_SHARE)
+    pairs["chance"] *= eligible_share[pairs["signal"]]
+    pairs["parent_rank"] = rank[pairs["parent"]]
+    is_match = ~pairs["is_same_star"] & (pairs["chance"] <= settings.max_chance)
+    is_match &= pairs["parent_rank"] > rank[pairs["signal"]]
+    is_match &= ~rows["is_known"].to_numpy()[pairs["signal"]]
+    best = pairs[is_match].sort_values(["signal", "parent_rank"]).drop_duplicates("signal", keep="last")
+    matches = _described(best, rows)
+    matches.index = signals.index[rows["place"].to_numpy()[best["signal"]]]
+    return matches
+
+
+def pooled(signals: pd.DataFrame, known: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The usable rows of all frames with all columns, the signals first. `place` is each in its frame."""
+    parts = []
+    for number, frame in enumerate([signals, *known]):
+        part = frame.reindex(columns=[*NEEDED, *_OPTIONAL]).astype(float).reset_index(drop=True)
+        part["signal"] = frame["signal"].astype(str).to_numpy()
+        part["star"] = frame["star"].astype("string").fillna("").to_numpy() if "star" in frame else ""
+        part["place"] = part.index
+        part["is_known"] = number > 0
+        part = part[np.isfinite(part[NEEDED]).all(axis=1) & (part["period_d"] > 0)]
+        if len(part) < MIN_ROWS_FOR_STEPS:
+            part = part.assign(period_step_d=0.0, epoch_step_d=0.0)
+        parts.append(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def timings_of(rows: pd.DataFrame) -> Timings:
+    """Of rows from `pooled`."""
+    return Timings(
+        period_d=rows["period_d"].to_numpy(),
+        epoch_d=rows["epoch_d"].to_numpy(),
+        duration_d=rows["duration_h"].fillna(USUAL_DURATION_H).to_numpy() / 24,
+        secondary_phase=rows["secondary_phase"].fillna(0.5).to_numpy(),
+        period_error_d=rows["period_error_d"].to_numpy(),
+        epoch_error_d=rows["epoch_error_d"].to_numpy(),
+        period_step_d=rows["period_step_d"].fillna(0).to_numpy(),
+        epoch_step_d=rows["epoch_step_d"].fillna(0).to_numpy(),
+        is_bjd=is_full_date(rows["epoch_d"].to_numpy()),
+        period_density=period_density(rows["period_d"].to_numpy()),
+    )
+
+
+def _agreeing_pairs(rows: pd.DataFrame, settings: MatchSettings, max_chance: float) -> pd.DataFrame:
+    """The pairs of rows whose chance is low enough, and those of one star that agree at all."""
+    vectors = unit_vectors(rows["ra"].to_numpy(), rows["dec"].to_numpy())
+    timings = timings_of(rows)
+    stars = pd.factorize(rows["star"].replace("", None))[0]  # -1 for none
+    n_signals = int((~rows["is_known"]).sum())
+    max_arcsec = 3600 * settings.max_separation_deg
+    if not n_signals:
+        crowding = search.Crowding(np.array([max_arcsec]), np.ones(1))
+    else:
+        crowding = search.measure_crowding(vectors, n_signals, settings.same_star_arcsec, max_arcsec)
+
+    def judged(signal: np.ndarray, parent: np.ndarray, ratio: Ratio) -> pd.DataFrame:
+        found = agreement(timings.take(signal), timings.take(parent), ratio)
+        angle_arcsec = search.separation_arcsec(vectors[signal], vectors[parent])
+        has_same_id = (stars[signal] == stars[parent]) & (stars[signal] >= 0)
+        own_arcsec = np.where(has_same_id, _SAME_ID_ARCSEC, settings.same_star_arcsec)
+        pairs = pd.DataFrame(found._asdict())
+        pairs["signal"] = signal
+        pairs["parent"] = parent
+        pairs["period_ratio"] = ratio.value
+        pairs["separation_arcsec"] = angle_arcsec
+        pairs["is_same_star"] = angle_arcsec <= own_arcsec
+        pairs["chance"] = found.chance * crowding.trials_at(angle_arcsec) / ratio.share
+        is_same_event = pairs["is_same_star"] & np.isfinite(found.chance)
+        return pairs[is_same_event | (pairs["chance"] <= max_chance)]
+
+    parts = []
+    for stage in search.stages_of(crowding, _SAME_ID_ARCSEC):
+        for ratio in RATIOS:
+            if ratio.value < 1:
+                continue  # these are the pairs of its inverse, the other way round
+            longer, shorter = search.candidate_pairs(vectors, timings.period_d, ratio, stage, max_chance)
+            parts.append(judged(longer, shorter, ratio))
+            if ratio.value > 1:
+                parts.append(judged(shorter, longer, Ratio(ratio.denominator, ratio.numerator, ratio.share)))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _light_lost(rows: pd.DataFrame, same_events: pd.DataFrame) -> np.ndarray:
+    """Depth times flux, in any unit. A blank counts as the median of its kind."""
+    depth_ppm = rows["depth_ppm"].where(rows["depth_ppm"] > 0)
+    depth_ppm = depth_ppm.fillna(depth_ppm.groupby(rows["is_known"]).transform("median"))
+    depth_ppm = depth_ppm.fillna(rows["is_known"].map({True: _USUAL_BINARY_PPM, False: _USUAL_SIGNAL_PPM}))
+    usual_mag = rows["mag"].median() if rows["mag"].notna().any() else 0
+    own = (depth_ppm * 10 ** (-0.4 * rows["mag"].fillna(usual_mag))).to_numpy(float)
+    # A star's secondary eclipse must not pass for the echo of its own primary on another star.
+    light = own.copy()
+    np.maximum.at(light, same_events["signal"], own[same_events["parent"]])
+    return light
+
+
+def _described(pairs: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    pairs = pairs.reset_index(drop=True)
+    signal = rows.iloc[pairs["signal"]].reset_index(drop=True)
+    parent = rows.iloc[pairs["parent"]].reset_index(drop=True)
+    ln_flux_ratio = -0.4 * np.log(10) * (parent["mag"] - signal["mag"])
+    columns = {
+        "signal": signal["signal"],
+        "parent": parent["signal"],
+        "period_ratio": pairs["period_ratio"],
+        "separation_arcsec": pairs["separation_arcsec"],
+        "chance": pairs["chance"],
+        "period_mismatch": pairs["period_mismatch"],
+        "epoch_offset_h": 24 * pairs["offset_d"],
+        "is_secondary": pairs["is_secondary"],
+        "light_ratio": parent["depth_ppm"] / signal["depth_ppm"] * np.exp(ln_flux_ratio),
+        "parent_is_known": parent["is_known"],
+        "parent_star": parent["star"],
+        "parent_ra": parent["ra"],
+        "parent_dec": parent["dec"],
+        "parent_period_d": parent["period_d"],
+        "parent_depth_ppm": parent["depth_ppm"],
+        "parent_mag": parent["mag"],
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,211 @@
+"""The one reader of ephemerides. A row with a blank or impossible value is counted, and stops nothing."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from platofp_dask.catalog.targets.names import SEPARATOR
+from platofp_dask.catalog.targets.target_list import entries_of
+from platofp_dask.ephemerides import clocks
+from platofp_dask.ephemerides.columns import KEPLER_BINARIES, LAYOUT, NUMBERS
+from platofp_dask.errors import PlatofpError
+from platofp_dask.tables.angles import angles_deg
+from platofp_dask.tables.cells import holds_text, text_cells, texts
+from platofp_dask.tables.columns import NumberReader, note_unread_columns
+from platofp_dask.tables.detect import read_table
+from platofp_dask.tables.layout import Batch, Table
+
+MAX_ROWS = 5_000_000
+_SHORTEST_PERIOD_D = 1e-3
+_MOST_DECIMALS = 8
+_ANGLE = r"^[-+\x{2212}\x{2013}]? ?[.,]?\d[-+\d.,eE:hdms \x{b0}'\x{2032}\x{2033}]*$"
+_KEPT = ["row", "source_id", "has_id", "release", "ra", "dec", "pmra", "pmdec", "ref_epoch", "name"]
+
+
+@dataclass(frozen=True)
+class Ephemerides:
+    """`rows` has every row of the table, in its order, with NaN for what is blank or impossible.
+
+    - The columns of an entry, as `catalog.targets.matching.match_entries` takes them.
+    - `signal`, its name, and `star`, a text that the rows of one star share, or ''.
+    - `period_d` (NaN for a single transit), `epoch_d` and `duration_h`.
+    - `is_bjd`: whether `epoch_d` is a full BJD. It is made one whenever the table's clock is known.
+    - `period_error_d` and `epoch_error_d` as stated, and `period_step_d` and `epoch_step_d`, the last digit.
+    - `depth_ppm`, `mag` and `secondary_phase`.
+    - `problem`: why the row is of no use, or ''. Whether it needs a period, a duration or a position is
+      for the caller to say.
+    """
+
+    label: str
+    clock: clocks.Clock  # that of the table as it came
+    rows: pd.DataFrame
+
+
+def read_ephemerides(source: Any, label: str = "the table of ephemerides") -> Ephemerides:
+    """Read a file, or a table in memory that `label` names."""
+    if isinstance(source, str | os.PathLike):
+        label = str(source)
+    with read_table(source, LAYOUT, label) as table:
+        given = _read_rows(table)
+        rows = given[[*_KEPT, "priority", "metric", "period_error_d", "epoch_error_d", "mag"]].copy()
+        rows["star"] = _stars(given)
+        rows["signal"] = _signals(given, rows["star"])
+        rows["period_d"] = given["period_d"].where(given["period_d"] >= _SHORTEST_PERIOD_D)
+        rows["period_step_d"] = last_digit(rows["period_d"].to_numpy())
+        clock = _add_epochs(rows, given["epoch_d"].to_numpy(), table)
+        _add_eclipses(rows, given)
+        rows["problem"] = _problems(rows, given)
+        _note_unread(table)
+    return Ephemerides(label, clock, rows)
+
+
+def last_digit(values: np.ndarray) -> np.ndarray:
+    """The step to which each value was rounded, such as 0.01 for 3.25.
+
+    A value may end in zeros by luck, so no step is over ten times the column's usual one.
+    """
+    steps = np.full(len(values), 10.0**-_MOST_DECIMALS)
+    for decimals in range(_MOST_DECIMALS - 1, -1, -1):
+        is_round = np.abs(np.round(values, decimals) - values) <= 2 * np.spacing(np.abs(values))
+        steps[is_round] = 10.0**-decimals
+    is_given = np.isfinite(values)
+    if is_given.any():
+        steps = np.minimum(steps, 10 * np.median(steps[is_given]))
+    return np.where(is_given, steps, np.nan)
+
+
+def _read_rows(table: Table) -> pd.DataFrame:
+    reader = NumberReader(table, NUMBERS, blanks_bad_values=True)
+    parts = []
+    n_rows = 0
+    for batch in table.all_batches():
+        n_rows += len(batch.rows)
+        if n_rows > MAX_ROWS:
+            raise PlatofpError(f"{table.label} has over {MAX_ROWS:,} rows. Split it into several files.")
+        if len(batch.rows):
+            parts.append(_read_batch(batch, table, reader))
+    if not parts:
+        raise PlatofpError(f"{table.label} holds no ephemeris. Check the file.")
+    reader.finish()
+    return pd.concat(parts, ignore_index=True)
+
+
+def _read_batch(batch: Batch, table: Table, reader: NumberReader) -> pd.DataFrame:
+    rows = entries_of(_without_bad_positions(batch, table), table)
+    rows = rows.assign(**reader.read(batch))
+    for role in ("signal", "planet", "host"):
+        rows[role] = texts(batch, role)
+    table.note_encoding(rows["signal"])
+    rows["has_period_cell"] = False
+    if "period_d" in batch.cells:
+        rows["has_period_cell"] = text_cells(batch, "period_d").is_valid().to_numpy(zero_copy_only=False)
+    return rows
+
+
+def _without_bad_positions(batch: Batch, table: Table) -> Batch:
+    batch = replace(batch, cells=dict(batch.cells))
+    if "ra" not in batch.cells or "dec" not in batch.cells:
+        return batch
+    for role in ("ra", "dec"):
+        if holds_text(batch, role):
+            cells = text_cells(batch, role)
+            batch.cells[role] = pc.if_else(pc.match_substring_regex(cells, _ANGLE), cells, None)
+    ra_deg = angles_deg(batch, table, "ra", counts_hours=True)
+    dec_deg = angles_deg(batch, table, "dec")
+    is_good = (ra_deg >= -180) & (ra_deg <= 360) & (np.abs(dec_deg) <= 90)
+    if KEPLER_BINARIES.fits(table.columns):
+        is_good &= ra_deg != -1  # its blank
+    for role in ("ra", "dec"):
+        batch.cells[role] = pc.if_else(pa.array(is_good), batch.cells[role], None)
+    return batch
+
+
+def _first_given(*choices: pd.Series) -> pd.Series:
+    """For each row, the first of these texts that is not ''."""
+    chosen = choices[0]
+    for choice in choices[1:]:
+        chosen = chosen.where(chosen != "", choice)
+    return chosen
+
+
+def _among_names(given: pd.DataFrame, pattern: str) -> pd.Series:
+    """The group of the pattern, in the first of a row's names that fits it."""
+    whole_name = f"(?:^|{SEPARATOR}){pattern}(?:{SEPARATOR}|$)"
+    return given["name"].str.extract(whole_name, expand=False).fillna("")
+
+
+def _first_name(given: pd.DataFrame) -> pd.Series:
+    return given["name"].str.split(SEPARATOR).str[0]
+
+
+def _stars(given: pd.DataFrame) -> pd.Series:
+    kic = given["kic"].map("KIC {:.0f}".format).where(given["kic"].notna(), "")
+    tic = _among_names(given, r"(TIC \d+)")
+    source_id = given["source_id"].astype(str).where(given["has_id"], "")
+    return _first_given(kic, tic, source_id, given["host"], _first_name(given))
+
+
+def _signals(given: pd.DataFrame, stars: pd.Series) -> pd.Series:
+    """A row with no name of its own goes by its star's, with its row if the star has several."""
+    row_names = "row " + given["row"].astype(str)
+    plain_name = _first_name(given)
+    by_star = _first_given(plain_name, stars, row_names)
+    by_star = by_star.mask(by_star.duplicated(keep=False), by_star + ", " + row_names)
+    toi = _among_names(given, r"TOI-(\d+\.\d\d)")
+    return _first_given(given["signal"], toi, given["planet"], by_star)
+
+
+def _add_epochs(rows: pd.DataFrame, epochs: np.ndarray, table: Table) -> clocks.Clock:
+    days_per_unit = clocks.days_per_unit(table, "epoch_d")
+    epochs_d = epochs * days_per_unit
+    clock = clocks.clock_of(table, "epoch_d", epochs_d)
+    if clock.zero_bjd is not None:
+        epochs_d = np.where(clocks.is_full_date(epochs_d), epochs_d, epochs_d + clock.zero_bjd)
+        epochs_d = np.where(clocks.is_full_date(epochs_d), epochs_d, np.nan)
+    rows["epoch_d"] = epochs_d
+    rows["epoch_step_d"] = last_digit(epochs) * days_per_unit
+    rows["is_bjd"] = clocks.is_full_date(epochs_d)
+    return clock
+
+
+def _add_eclipses(rows: pd.DataFrame, given: pd.DataFrame) -> None:
+    """Catalogues of binaries have -1, 0 or 1 for what was not measured, and failed fits beyond."""
+
+    def share(values: pd.Series) -> pd.Series:
+        return values.where((values > 0) & (values < 1))
+
+    depth = share(given["primary_depth"]).fillna(share(given["primary_depth_2g"]))
+    depth_ppm = given["depth_ppm"].fillna(1e4 * given["depth_percent"]).fillna(1e6 * depth)
+    rows["depth_ppm"] = depth_ppm.where(depth_ppm > 0)
+
+    width = share(given["primary_width"]).fillna(share(given["primary_width_2g"]))
+    rows["duration_h"] = given["duration_h"].fillna(24 * width * rows["period_d"])
+
+    phase = share(given["secondary_phase"])
+    for fit in ("", "_2g"):
+        apart = given[f"secondary_position{fit}"] - given[f"primary_position{fit}"]
+        phase = phase.fillna(apart % 1)
+    rows["secondary_phase"] = phase
+
+
+def _problems(rows: pd.DataFrame, given: pd.DataFrame) -> np.ndarray:
+    is_single = ~given["has_period_cell"] | (given["period_d"] == 0)
+    faults = {
+        "no possible epoch": rows["epoch_d"].isna(),
+        "an impossible period": rows["period_d"].isna() & ~is_single,
+        "no id, name or possible position": (rows["star"] == "") & rows["ra"].isna(),
+    }
+    return np.select(list(faults.values()), list(faults), "")
+
+
+def _note_unread(table: Table) -> None:
+    """A misspelt period would silently make every signal a single transit."""
+    for role, stem in (("period_d", "period"), ("duration_h", "duration"), ("depth_ppm", "depth")):
+        is_of_binaries = role != "period_d" and {"primary_depth", "primary_width"} & set(table.names)
+        if role not in table.names and not is_of_binaries:
+            note_unread_columns(table, stem, f"If it is the {stem}, name it {role}.")
