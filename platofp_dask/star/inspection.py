@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.catalog.memory import read_stars
-from platofp_dask.catalog.sources import with_store_settings
+from platofp_dask.catalog.sources import with_store_list, with_store_settings
 from platofp_dask.catalog.targets.matching import find_by_name
-from platofp_dask.catalog.targets.surroundings import with_store_list
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
@@ -26,12 +25,12 @@ from platofp_dask.store.tiles import Store, StoredTile, leaf_path
 from platofp_dask.support.log import log
 from platofp_dask.survey.assigned import assigned_rows
 from platofp_dask.survey.bright_stars import saturation_columns, with_bright_stars
-from platofp_dask.survey.kernel_inputs import Method, Sightings, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, Sightings, kernel_inputs, sight
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.receipts import result_paths
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
-from platofp_dask.survey.run_inputs import choose_pointing
+from platofp_dask.survey.run_inputs import with_pointing
 from platofp_dask.survey.single_star import Images, prepared_method, spare_folder, stars_of, window_images
 from platofp_dask.survey.tiles import measure
 
@@ -69,9 +68,9 @@ def from_table(source: Any, who: Who, settings: Settings, only: dict[str, int] |
 
 
 def from_store(store: Store, who: Who, settings: Settings) -> Star:
-    settings, _ = choose_pointing(with_store_settings(settings, store), store, None)
+    settings = with_pointing(with_store_settings(settings, store), store)
     if isinstance(who, str):
-        settings = with_store_list(settings, store)
+        settings = with_store_list(settings, store.manifest.around)
     store.require_margin(settings.window.radius_px, settings.radius_arcsec)
     found = lookup.identify(who, store, settings)
     if not _covers(store, found["ra"], found["dec"], settings.radius_arcsec):
@@ -80,16 +79,16 @@ def from_store(store: Store, who: Who, settings: Settings) -> Star:
         stars = _tile_named(store, found["tile"]).read()
     else:
         stars = _moved(store, found["ra"], found["dec"], settings)
-    near, index = lookup.surroundings(stars, found["source_id"], store.manifest["margin_arcsec"])
+    near, index = lookup.surroundings(stars, found["source_id"], store.manifest.margin_arcsec)
     star = _measured(near, index, with_bright_stars(prepared_method(settings), store.tiles), stars, None)
-    return replace(_named(star, found["name"]), is_synthetic=store.manifest["origin"] == "synthetic")
+    return replace(_named(star, found["name"]), is_synthetic=store.manifest.origin == "synthetic")
 
 
 def _covers(store: Store, ra_deg: float, dec_deg: float, radius_arcsec: float) -> bool:
     """False if the store was made for some cones of sky, none of which holds this one."""
-    if not store.manifest["cones"]:
+    if not store.manifest.cones:
         return True
-    cone_ra_deg, cone_dec_deg, cone_radius_deg = np.transpose(store.manifest["cones"])
+    cone_ra_deg, cone_dec_deg, cone_radius_deg = np.transpose(store.manifest.cones)
     off_centre_arcsec = separation_arcsec(cone_ra_deg, cone_dec_deg, np.array(ra_deg), np.array(dec_deg))
     return bool((off_centre_arcsec + radius_arcsec <= 3600 * cone_radius_deg).any())
 
@@ -104,7 +103,7 @@ def _named(star: Star, name: str) -> Star:
 
 def _moved(store: Store, ra_deg: float, dec_deg: float, settings: Settings) -> Stars:
     """All stars that can be near one at another epoch. A tile's margin may not hold them."""
-    years = abs((settings.field.star_epoch or 0) - (store.manifest["recipe"]["field.epoch"] or 2016)) + 20
+    years = abs((settings.field.star_epoch or 0) - (store.manifest.recipe["field.epoch"] or 2016)) + 20
     reach_arcsec = settings.margin_arcsec + 2 * _FASTEST_ARCSEC_PER_YEAR * years
     ours = settings.catalog.model_copy(update={"columns": {}, "ids": "read"})
     parts = []
@@ -129,10 +128,10 @@ def _measured(
             log.warning(warning)
     else:
         sightings = _one_window(sightings, only, stars["source_id"][index], method.settings)
-    its_scenes = list(scenes(stars, sightings, method))
-    target, contaminants, _ = measure(stars, sightings, method, its_scenes)
+    prepared = list(kernel_inputs(stars, sightings, method))
+    target, contaminants, _ = measure(stars, sightings, method, prepared)
     target |= saturation_columns(all_stars, sightings, method)
-    images = window_images(its_scenes, method.rules)
+    images = window_images(prepared, method.rules)
     return Star(
         pd.DataFrame(target, copy=False),
         pd.DataFrame(contaminants, copy=False),
@@ -168,8 +167,8 @@ def from_run(run: Run, who: Who) -> Star:
     found = lookup.identify(who, store, settings, listed_targets(run))
     source_id, tile_name = found[["source_id", "tile"]]
     tile_stars = _tile_named(store, tile_name).read()
-    stars, index = lookup.surroundings(tile_stars, source_id, store.manifest["margin_arcsec"])
-    has_results = tile_name in run.record["tiles"]["keys"]
+    stars, index = lookup.surroundings(tile_stars, source_id, store.manifest.margin_arcsec)
+    has_results = tile_name in run.typed_record.tiles.keys
     if not has_results or (star := _rows_of_run(run, source_id, tile_name)) is None:
         raise PlatofpError(
             f"{source_id} is in the catalogue, but is no target: "
@@ -179,7 +178,9 @@ def from_run(run: Run, who: Who) -> Star:
         method = revisit.method
     except PlatofpError as error:
         return _without_images(star, error)
-    images = window_images(scenes(stars, sight(stars, np.array([index]), method), method), method.rules)
+    images = window_images(
+        kernel_inputs(stars, sight(stars, np.array([index]), method), method), method.rules
+    )
     return replace(star, images=images, method=method)
 
 
@@ -198,7 +199,7 @@ def _rows_of_run(run: Run, source_id: int, tile_name: str | None) -> Star | None
         return None
     contaminants = rows("contaminants", "target_id").sort_values([unit, "rank"], ignore_index=True)
     assignment = assigned_rows(run, filters=[("source_id", "==", source_id)])
-    return Star(target, contaminants, [], run.settings, None, run.summary["synthetic"], assignment)
+    return Star(target, contaminants, [], run.settings, None, run.typed_summary.synthetic, assignment)
 
 
 def _from_tables_alone(run: Run, who: Who, error: PlatofpError) -> Star:

@@ -62,12 +62,6 @@ class Manifest(Intake):
     tiles: list[dict[str, Any]]  # as `stored_tile` takes them
     density: DensityMap
 
-    def __getitem__(self, key: str) -> Any:
-        return self.model_dump(mode="json", include={key})[key]
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return self[key]
-
 
 def read_manifest(store: Path) -> Manifest | None:
     """None unless the store is finished."""

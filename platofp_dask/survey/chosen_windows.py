@@ -11,7 +11,7 @@ from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.schema import Stars
 from platofp_dask.store.tiles import StoredTile
-from platofp_dask.survey.kernel_inputs import Method, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, kernel_inputs, sight
 from platofp_dask.survey.receipts import result_paths
 from platofp_dask.survey.results import Run
 from platofp_dask.window.calibrated.tolerance import Tolerance, tolerance_of
@@ -58,7 +58,7 @@ def window_scenes(
         raise PlatofpError("This release places some targets otherwise than the run did. Repeat the run.")
     rows = np.argsort(places, kind="stable")
     start = 0
-    for scene, targets in scenes(stars, sightings.select(places[rows]), method):
+    for scene, targets in kernel_inputs(stars, sightings.select(places[rows]), method):
         yield rows[start : start + len(targets.star)], scene, targets
         start += len(targets.star)
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from platofp_dask.instrument.geometry import field_angle_from_mm
 from platofp_dask.instrument.psf_table import PSF_PX
 from platofp_dask.store.tiles import Store, StoredTile
-from platofp_dask.survey.kernel_inputs import Method, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, kernel_inputs, sight
 from platofp_dask.survey.receipts import result_paths
 from platofp_dask.survey.single_star import window_images
 from platofp_dask.window.grids import mask_array
@@ -28,7 +28,7 @@ def example_tables(
         return {}
     stars = _tile_of_target(int(source_id), run_folder, store).read()
     sightings = sight(stars, np.flatnonzero(stars["source_id"] == int(source_id)), method).select(slice(1))
-    (images,) = window_images(scenes(stars, sightings, method), method.rules)
+    (images,) = window_images(kernel_inputs(stars, sightings, method), method.rules)
     target_e = images.target_e.ravel()
     variance_e2 = images.variance_e2.ravel()
     order = pixels_by_nsr(target_e, variance_e2)

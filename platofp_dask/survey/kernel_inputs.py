@@ -97,7 +97,7 @@ def sight(stars: Stars, candidates: np.ndarray, method: Method) -> Sightings:
     return Sightings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def scenes(stars: Stars, sightings: Sightings, method: Method) -> Iterator[tuple[Scene, Targets]]:
+def kernel_inputs(stars: Stars, sightings: Sightings, method: Method) -> Iterator[tuple[Scene, Targets]]:
     """The kernel's inputs for each run of sightings that share a unit, CCD and PSF, in their order.
 
     A star that is beyond `window.radius_px` of all targets may have NaN for a position.

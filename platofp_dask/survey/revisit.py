@@ -31,9 +31,9 @@ _WINDOWS_UNDER_WAY = 150_000
 
 
 def original_store(run: Run) -> Store:
-    path = run.path / run.record["store"]["path"]
+    path = run.path / run.typed_record.store.path
     store = finished_store(path)
-    if store is None or store.fingerprint != run.record["store"]["fingerprint"]:
+    if store is None or store.fingerprint != run.typed_record.store.fingerprint:
         raise PlatofpError(
             f"The store of {run.path}, {path}, has moved or changed since the run. "
             "Repeat the run on the store as it is now; unchanged tiles are reused."
@@ -62,7 +62,7 @@ class Revisit:
             if not values[key]:
                 continue
             path = Path(values[key])
-            if not path.is_file() or file_fingerprint(path) != self.run.record["inputs"][key]:
+            if not path.is_file() or file_fingerprint(path) != self.run.typed_record.inputs[key]:
                 raise PlatofpError(
                     f"{key}, {path}, has moved or changed since the run. Repeat the run with the file."
                 )
@@ -73,7 +73,7 @@ class Revisit:
         """Wanted rows of the run's targets, each with its `unit` and the number of its `tile`."""
         unit = unit_column(self.run.settings)
         columns = list(dict.fromkeys(["source_id", "group", unit, "p_mag", *columns]))
-        tile_keys = self.run.record["tiles"]["keys"]
+        tile_keys = self.run.typed_record.tiles.keys
         names = [tile.name for tile in self.store.tiles] or list(tile_keys)
         parts = []
         for number, name in enumerate(names):

@@ -87,10 +87,10 @@ def facing_the_stars(inputs: RunInputs, store: Store, earlier: Run | None) -> Ru
     return replace(inputs, settings=_with_mean_direction(inputs.settings, store))
 
 
-def choose_pointing(settings: Settings, store: Store, earlier: Run | None) -> tuple[Settings, str]:
-    """The settings with the pointing that a run on this store would take, and where that came from."""
-    settings, origin = _with_known_pointing(settings, store.manifest.pointing, earlier)
-    return _with_mean_direction(settings, store), origin
+def with_pointing(settings: Settings, store: Store) -> Settings:
+    """The settings with the pointing that a first run on this store would take."""
+    settings, _ = _with_known_pointing(settings, store.manifest.pointing, None)
+    return _with_mean_direction(settings, store)
 
 
 def _with_known_pointing(settings: Settings, made_for: Any, earlier: Run | None) -> tuple[Settings, str]:

@@ -47,10 +47,10 @@ class Images(NamedTuple):
     stars: Stars  # all that light the window. Rank 0 is the target, and -1 a star that is not listed
 
 
-def window_images(kernel_inputs: Iterable[tuple[Scene, Targets]], rules: Rules) -> list[Images]:
+def window_images(prepared: Iterable[tuple[Scene, Targets]], rules: Rules) -> list[Images]:
     """The images of each of one star's windows."""
     images = []
-    for scene, targets in kernel_inputs:
+    for scene, targets in prepared:
         target = targets.star[0]
         window = expose(scene, target, targets.zero_mag_e[0])
         chosen = choose_apertures(window, scene.source_id, rules)

@@ -22,7 +22,7 @@ from platofp_dask.summary.tally import merge_tallies, tally_windows
 from platofp_dask.support.code import WHOLE_PACKAGE, code_fingerprint
 from platofp_dask.support.files import write_json, write_parquet
 from platofp_dask.survey.bright_stars import saturation_columns
-from platofp_dask.survey.kernel_inputs import Method, Sightings, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, Sightings, kernel_inputs, sight
 from platofp_dask.survey.receipts import receipt_path, result_paths
 from platofp_dask.survey.selection import Selection
 from platofp_dask.window.kernel import measure_windows
@@ -123,7 +123,7 @@ def measure(
     eclipse = draw_eclipses(stars["source_id"], population, method.settings.eclipses.seed)
     parts = [no_measurements()]
     with explain_crowding():
-        for scene, targets in prepared or scenes(stars, sightings, method):
+        for scene, targets in prepared or kernel_inputs(stars, sightings, method):
             parts.append(measure_windows(scene, targets, eclipse, population, rules))
     measured = [_join(column) for column in zip(*parts, strict=True)]
     return as_tables(stars, sightings, measured, eclipse, method)

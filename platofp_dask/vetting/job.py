@@ -69,7 +69,7 @@ def vet_signals(
         "platofp_version": __version__,
         "run": str(run.path),
         "signals_file": label,
-        "notices": [SYNTHETIC_NOTICE] * run.summary["synthetic"] + notices(settings),
+        "notices": [SYNTHETIC_NOTICE] * run.typed_summary.synthetic + notices(settings),
         "settings": settings.model_dump(
             mode="json", include={"tolerance": True, "vet": True, "assign": {"binary_share"}}
         ),

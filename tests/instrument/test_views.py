@@ -18,7 +18,7 @@ from platofp_dask.instrument.geometry import count_cameras, place, unit_pixels
 from platofp_dask.instrument.pointing import field_cones, in_cones, offset_position_deg, sky_position_deg
 from platofp_dask.instrument.psf_library import prepare_library
 from platofp_dask.instrument.views import cameras_per_unit, notices, unit_column, units
-from platofp_dask.survey.kernel_inputs import Method, scenes, sight
+from platofp_dask.survey.kernel_inputs import Method, kernel_inputs, sight
 from platofp_dask.window.pixels import expose
 
 PAYLOAD = load_settings({"field.pointing": "LOPS2", "field.view": "payload"})
@@ -39,7 +39,7 @@ def windows(stars, candidates, settings):
     sightings = sight(stars, candidates, method)
     return sightings, [
         expose(scene, star, zero_mag_e)
-        for scene, targets in scenes(stars, sightings, method)
+        for scene, targets in kernel_inputs(stars, sightings, method)
         for star, zero_mag_e in zip(targets.star, targets.zero_mag_e, strict=True)
     ]
 

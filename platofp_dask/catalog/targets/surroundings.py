@@ -90,21 +90,6 @@ def listed_places(path: Path, settings: Settings) -> Places:
     )
 
 
-def with_store_list(settings: Settings, store: Store) -> Settings:
-    """A store made around a list has all the neighbours of those targets only. So they are the default."""
-    around = store.manifest.around
-    if not around or settings.targets.list:
-        return settings
-    if not Path(around["file"]).is_file():
-        raise PlatofpError(
-            f"{store.path} holds only the stars near the targets of {around['file']}, which is no longer "
-            "there. Say where the list is, with --set targets.list=FILE."
-        )
-    log.info("The targets are those of %s, around which the store was made", around["file"])
-    columns = {f"targets.columns.{role}": name for role, name in around["columns"].items()}
-    return load_settings(columns, settings, {"targets.list": around["file"]})
-
-
 def list_coverage_warnings(store: Store, settings: Settings) -> list[str]:
     """Whether a run has targets whose surroundings are not in a store that was made around a list."""
     around = store.manifest.around
