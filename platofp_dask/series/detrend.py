@@ -1,108 +1,130 @@
-"""The trend: a spline that is broken at gaps, and the response to the pointing series.
+"""The trend: a linear fit to the rows outside events, with one design for all channels.
 
-It is a linear fit with one design for all channels, to the rows outside events. So a loss is the same
-weighted sum of rows in every channel, and the channels' ratios are the source's whatever the event's shape.
+So a loss is the same weighted sum of rows in every channel, and the channels' ratios are the source's
+whatever the event's shape. The loops are compiled, since SciPy's sparse products take five times as long.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.interpolate import BSpline
 
-# A pause this long may hide a jump, as after a manoeuvre.
-_GAP_D = 0.08
-_GAP_CADENCES = 3.5
-_MOST_INTERVALS = 1500
-# Drift changes how a channel responds to jitter, so the response is fitted anew this often.
-_RESPONSE_D = 10
-_ROWS_PER_RESPONSE = 200
-_LEAST_ROWS_FOR_MOTION = 40
-_NONLINEAR_MOTION_PX = 0.02
+from platofp_dask.series.design import Design
+from platofp_dask.support.compiled import compiled
+
 # Keeps the fit solvable. What the rows leave open gets a huge variance, and so no weight.
 _RIDGE = 1e-8
 
 
-class Stiffness(NamedTuple):
-    degree: int
-    knot_spacing_d: float
+class Sums(NamedTuple):
+    """Weighted sums of rows. Sum n takes the listed rows from `first[n]` up to `first[n + 1]`."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    first: np.ndarray
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """[channel, sum] of values [channel, row]."""
+        return _sums(values, *self)
 
 
 class Trend:
-    """The fit of a design [row, term] to the used rows of values [row, channel]."""
+    """The fit to the used rows of values [channel, row], which should be about 0 on the whole."""
 
-    def __init__(self, design: sparse.csr_array, values: np.ndarray, is_used: np.ndarray) -> None:
+    def __init__(self, design: Design, values: np.ndarray, is_used: np.ndarray) -> None:
         self.design = design
         self.is_used = is_used
-        used = design[is_used]
-        transposed = used.T.tocsr()
-        gram = (transposed @ used).toarray() + _RIDGE * np.eye(design.shape[1])
-        self.inverse_gram = _inverse(gram)
-        mean = values[is_used].mean(axis=0)
-        terms = self.inverse_gram @ (transposed @ (values[is_used] - mean))
-        self.fitted = mean + design @ terms
-        self.residuals = values - self.fitted
+        self.used_rows = np.flatnonzero(is_used)
+        gram = _gram(*design, self.used_rows)
+        self.inverse_gram = np.linalg.inv(gram + _RIDGE * np.eye(design.n_terms))
+        self.residuals = values - self._fitted(values, self.used_rows)
+        n_fitted = design.n_terms - _RIDGE * np.trace(self.inverse_gram)
+        # The share of white noise's variance that the fit leaves in the used rows.
+        self.free_share = 1 - n_fitted / len(self.used_rows)
 
-    @property
-    def free_share(self) -> float:
-        """The share of white noise's variance that the fit leaves in the used rows."""
-        n_fitted = len(self.inverse_gram) - _RIDGE * np.trace(self.inverse_gram)
-        return 1 - n_fitted / self.is_used.sum()
-
-    def variances_of(self, sums: sparse.csr_array) -> np.ndarray:
-        """Of each weighted sum [sum, row] of the fitted trend, under white noise of variance 1."""
-        terms = sums @ self.design
-        return np.einsum("st,st->s", terms @ self.inverse_gram, terms.toarray())
+    def variances_of(self, sums: Sums) -> np.ndarray:
+        """Of sums of the fitted trend, under white noise of variance 1."""
+        return _variances(self.design.terms, self.design.entries, self.inverse_gram, *sums)
 
     def rows_behind(self, weights: np.ndarray) -> np.ndarray:
         """The rows' weights in a weighted sum of the fitted trend."""
-        return self.is_used * (self.design @ (self.inverse_gram @ (weights @ self.design)))
+        return self.is_used * self._fitted(weights[None], np.flatnonzero(weights))[0]
+
+    def _fitted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        coefficients = _onto_terms(*self.design, values, rows) @ self.inverse_gram
+        return _onto_rows(self.design.terms, self.design.entries, coefficients)
 
 
-def _inverse(gram: np.ndarray) -> np.ndarray:
-    return linalg.cho_solve(linalg.cho_factor(gram, check_finite=False), np.eye(len(gram)))
+@compiled
+def _gram(terms: np.ndarray, entries: np.ndarray, n_terms: int, rows: np.ndarray) -> np.ndarray:
+    gram = np.zeros((n_terms, n_terms))
+    for row in rows:
+        for one in range(len(terms)):
+            for other in range(one + 1):
+                gram[terms[one, row], terms[other, row]] += entries[one, row] * entries[other, row]
+    # A row's terms rise, so only the lower half is filled.
+    for one in range(n_terms):
+        for other in range(one):
+            gram[other, one] = gram[one, other]
+    return gram
 
 
-def piece_numbers(time_d: np.ndarray, cadence_d: float) -> np.ndarray:
-    """Each row's stretch between gaps."""
-    is_gap = np.diff(time_d) > max(_GAP_D, _GAP_CADENCES * cadence_d)
-    return np.r_[0, np.cumsum(is_gap)]
+@compiled
+def _onto_terms(
+    terms: np.ndarray, entries: np.ndarray, n_terms: int, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    sums = np.zeros((len(values), n_terms))
+    for channel in range(len(values)):
+        for row in rows:
+            for n in range(len(terms)):
+                sums[channel, terms[n, row]] += entries[n, row] * values[channel, row]
+    return sums
 
 
-def piece_spans_d(time_d: np.ndarray, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each piece's start and length."""
-    first = np.flatnonzero(np.diff(piece, prepend=-1))
-    last = np.r_[first[1:], len(piece)] - 1
-    return time_d[first], time_d[last] - time_d[first]
+@compiled
+def _onto_rows(terms: np.ndarray, entries: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    fitted = np.zeros((len(coefficients), terms.shape[1]))
+    for channel in range(len(fitted)):
+        for n in range(len(terms)):
+            for row in range(terms.shape[1]):
+                fitted[channel, row] += entries[n, row] * coefficients[channel, terms[n, row]]
+    return fitted
 
 
-def spline_design(time_d: np.ndarray, piece: np.ndarray, stiffness: Stiffness) -> sparse.csr_array:
-    start_d, length_d = piece_spans_d(time_d, piece)
-    spacing_d = max(stiffness.knot_spacing_d, length_d.sum() / _MOST_INTERVALS)
-    n_intervals = np.round(length_d / spacing_d).clip(1)
-    # The pieces are laid end to end, with a knot at each whole number. Repeated knots break the spline.
-    edges = np.r_[0, np.cumsum(n_intervals)]
-    progress = (time_d - start_d[piece]) / (length_d[piece] + 1e-6)
-    knots = np.sort(np.r_[np.arange(edges[-1] + 1), np.repeat(edges, stiffness.degree)])
-    return BSpline.design_matrix(edges[piece] + progress * n_intervals[piece], knots, stiffness.degree)
+@compiled
+def _sums(values: np.ndarray, rows: np.ndarray, weights: np.ndarray, first: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(values), len(first) - 1))
+    for channel in range(len(values)):
+        for which in range(len(first) - 1):
+            for n in range(first[which], first[which + 1]):
+                sums[channel, which] += weights[n] * values[channel, rows[n]]
+    return sums
 
 
-def motion_design(time_d: np.ndarray, motion_px: np.ndarray | None) -> sparse.csr_array:
-    """Terms for the quick part of the motion. The spline takes up the slow part."""
-    if motion_px is None or len(time_d) < _LEAST_ROWS_FOR_MOTION:
-        return sparse.csr_array((len(time_d), 0))
-    span_d = time_d[-1] - time_d[0]
-    powers = np.vander(2 * (time_d - time_d[0]) / span_d - 1, 4)
-    quick_px = motion_px - powers @ np.linalg.lstsq(powers, motion_px)[0]
-    terms = list(quick_px.T)
-    if quick_px.std() > _NONLINEAR_MOTION_PX:
-        x_px, y_px = terms
-        terms += [x_px**2, x_px * y_px, y_px**2]
-
-    n_intervals = min(math.ceil(span_d / _RESPONSE_D), len(time_d) // _ROWS_PER_RESPONSE)
-    stiffness = Stiffness(1, span_d / n_intervals) if n_intervals else Stiffness(0, span_d)
-    eras = spline_design(time_d, np.zeros(len(time_d), int), stiffness)
-    # A pointing series that stands still, but for rounding, gets no weight.
-    scaled = [eras * (term / max(term.std(), 1e-6))[:, None] for term in terms]
-    return sparse.hstack(scaled, format="csr")
+@compiled
+def _variances(
+    terms: np.ndarray,
+    entries: np.ndarray,
+    inverse_gram: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+) -> np.ndarray:
+    variances = np.zeros(len(first) - 1)
+    summed = np.zeros(len(inverse_gram))
+    last_sum = np.full(len(inverse_gram), -1)  # in which each term was met
+    met = np.empty(len(inverse_gram), np.int64)
+    for which in range(len(variances)):
+        n_met = 0
+        for n in range(first[which], first[which + 1]):
+            for entry in range(len(terms)):
+                term = terms[entry, rows[n]]
+                if last_sum[term] != which:
+                    last_sum[term] = which
+                    summed[term] = 0
+                    met[n_met] = term
+                    n_met += 1
+                summed[term] += weights[n] * entries[entry, rows[n]]
+        for one in met[:n_met]:
+            for other in met[:n_met]:
+                variances[which] += summed[one] * inverse_gram[one, other] * summed[other]
+    return variances

@@ -5,22 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.series.detrend import Stiffness, Trend
+from platofp_dask.series.design import Stiffness
+from platofp_dask.series.detrend import Trend
 from platofp_dask.series.other_dips import Dip, missing_event_remark, strongest_other_dip
-from platofp_dask.series.records import (
-    Curves,
-    Ephemeris,
-    SignalMeasurement,
-    SingleEvents,
-    WindowMeasurement,
-    WindowSeries,
-)
+from platofp_dask.series.records import Ephemeris, SignalMeasurement, WindowMeasurement, WindowSeries
 from platofp_dask.series.shape import Shape, fit_delay, fit_shape
-from platofp_dask.series.together import choose_trends, concurrent_sets, find_noise, stiffnesses
-from platofp_dask.series.window_fit import EventWeights, Unmeasurable, WindowFit
+from platofp_dask.series.stiffness import choose_trends, stiffnesses
+from platofp_dask.series.together import concurrent_sets, find_noise
+from platofp_dask.series.usable import Unmeasurable
+from platofp_dask.series.window_fit import WindowFit
+from platofp_dask.series.window_result import FinalFit, window_measurement
 
 _LEAST_SIGNIFICANCE = 3
-_SHOWN_DURATIONS = 1.75
 # The share of the loss by which a row may differ from the shape, before that is fitted and after.
 _FIRST_DOUBT = 1.0
 _LAST_DOUBT = 0.3
@@ -57,7 +53,7 @@ def measure_signal(
             measured, n_epochs, dip = _measure_fits(list(fits.values()))
             break
         except Unmeasurable as problem:
-            n = next(n for n, fit in fits.items() if fit is problem.fit)
+            n = next(n for n, fit in fits.items() if fit.series is problem.series)
             problems[n] = str(problem)
             del fits[n]
     else:
@@ -76,13 +72,14 @@ def _require_one_clock(series: WindowSeries, ephemeris: Ephemeris) -> None:
     if len(time_d) and (time_d[0] > _JULIAN_DATES_D) != (ephemeris.epoch_d > _JULIAN_DATES_D):
         raise Unmeasurable(
             f"The epoch, {ephemeris.epoch_d:.2f}, is on another clock than the series, which has times like "
-            f"{time_d[0]:.2f}. Give both in days from the same origin."
+            f"{time_d[0]:.2f}. Give both in days from the same origin.",
+            series,
         )
 
 
 def _first_look(fit: WindowFit) -> None:
     """Take out the worst rows, which would mislead the choice of the trend."""
-    fit.mark_outliers(fit.trend_with(stiffnesses(fit)[0]), Shape(), _FIRST_DOUBT)
+    fit.mark_outliers(fit.trend_with(stiffnesses(fit)[0]), fit.usual_profile, _FIRST_DOUBT)
 
 
 def _measure_fits(fits: list[WindowFit]) -> tuple[dict[WindowFit, WindowMeasurement], float, Dip | None]:
@@ -113,95 +110,19 @@ def _detrend(fits: list[WindowFit]) -> _Detrended:
         for fit in fits:
             fit.leave_out(dip.ephemeris)
         stiffness, trends = choose_trends(fits)
-    for fit, trend in zip(fits, trends, strict=True):
-        fit.mark_outliers(trend, Shape(), _FIRST_DOUBT)
     return _Detrended(fits, stiffness, trends, dip)
 
 
 def _measure_together(detrended: _Detrended, shape: Shape) -> tuple[list[WindowMeasurement], float]:
-    fits = detrended.fits
-    for fit, trend in zip(fits, detrended.trends, strict=True):
-        fit.mark_outliers(trend, shape, _LAST_DOUBT)
-    trends = [fit.trend_with(detrended.stiffness) for fit in fits]
-    events = [fit.event_weights(trend, fit.profile(shape)) for fit, trend in zip(fits, trends, strict=True)]
-    weights = [trend.rows_behind(its.rows) - its.rows for trend, its in zip(trends, events, strict=True)]
-    noise = find_noise(fits, trends, weights)
-    found = [
-        _measurement(*window, shape, detrended.stiffness)
-        for window in zip(fits, trends, events, noise.own, noise.shared, strict=True)
-    ]
-    return found, noise.n_epochs
-
-
-def _measurement(
-    fit: WindowFit,
-    trend: Trend,
-    events: EventWeights,
-    own: np.ndarray,
-    shared: np.ndarray,
-    shape: Shape,
-    stiffness: Stiffness,
-) -> WindowMeasurement:
-    profile = fit.profile(shape)
-    loss = -events.rows @ trend.residuals
-    levels = (events.rows * profile) @ trend.fitted
-    own = own + _misfit_variance(fit, trend, events, profile) * np.outer(loss, loss)
-
-    # Back to the given channels. A constant one keeps its level.
-    spread = np.eye(len(fit.is_measured))[fit.is_measured]
-    blank = np.where(fit.is_measured, 0, np.nan)
-    constant = np.where(fit.is_measured, 0, fit.constant_levels)
-    return WindowMeasurement(
-        loss=loss @ spread + blank,
-        levels=levels @ spread + constant,
-        covariance=spread.T @ own @ spread + np.add.outer(blank, blank),
-        shared_noise=shared @ spread,
-        flux_weights=fit.flux_weights @ spread,
-        n_events=len(np.unique(events.event_d)),
-        n_rows=len(fit.series.time_d),
-        n_blank=len(fit.series.time_d) - len(fit.time_d),
-        n_outliers=int(fit.is_outlier.sum()),
-        knot_spacing_d=stiffness.knot_spacing_d,
-        curves=_curves(fit, trend, events, profile, spread, blank),
-        events=_single_events(fit, trend, events, own + shared.T @ shared, profile),
-    )
-
-
-def _misfit_variance(fit: WindowFit, trend: Trend, events: EventWeights, profile: np.ndarray) -> float:
-    """The relative variance that a wrong shape gives the loss, which matters where windows differ in rows."""
-    change = trend.residuals @ fit.flux_weights
-    loss = -events.rows @ change
-    rows = events.rows > 0
-    noise_variance = change[trend.is_used].var() / trend.free_share
-    # Scatter up to three sigma above the noise's is chance.
-    chance = noise_variance * (1 + 3 * np.sqrt(2 / rows.sum()))
-    excess = max(0, np.mean((change[rows] + loss * profile[rows]) ** 2) - chance)
-    return float(excess * (events.rows @ events.rows) / (loss**2 + noise_variance))
-
-
-def _curves(
-    fit: WindowFit,
-    trend: Trend,
-    events: EventWeights,
-    profile: np.ndarray,
-    spread: np.ndarray,
-    blank: np.ndarray,
-) -> Curves:
-    event_d = fit.ephemeris.nearest_event_d(fit.time_d)
-    is_near = np.abs(fit.from_middle_d) < _SHOWN_DURATIONS * fit.ephemeris.duration_d + fit.cadence_d
-    is_shown = np.isin(event_d, events.event_d) & is_near & (trend.is_used | (events.rows > 0))
-    change = trend.residuals[is_shown] @ spread + blank
-    return Curves(event_d[is_shown], 24 * fit.from_middle_d[is_shown], change, profile[is_shown])
-
-
-def _single_events(
-    fit: WindowFit, trend: Trend, events: EventWeights, covariance: np.ndarray, profile: np.ndarray
-) -> SingleEvents:
-    level = events.parts @ (profile * (trend.fitted @ fit.flux_weights))
-    loss = -events.parts @ (trend.residuals @ fit.flux_weights)
-    mean_variance = fit.flux_weights @ covariance @ fit.flux_weights
-    variances = mean_variance * events.variances * (1 / events.variances).sum()
-    return SingleEvents(events.event_d, loss / level, np.sqrt(variances) / np.abs(level))
+    finals = []
+    for fit, first_trend in zip(detrended.fits, detrended.trends, strict=True):
+        profile = fit.profile(shape)
+        fit.mark_outliers(first_trend, profile, _LAST_DOUBT)
+        trend = fit.trend_with(detrended.stiffness)
+        finals.append(FinalFit(fit, detrended.stiffness, trend, profile, fit.event_weights(trend, profile)))
+    weights = [final.trend.rows_behind(final.events.rows) - final.events.rows for final in finals]
+    noise = find_noise(detrended.fits, [final.trend for final in finals], weights)
+    return list(map(window_measurement, finals, noise.own, noise.shared)), noise.n_epochs
 
 
 def _significance(windows: list[WindowMeasurement]) -> float:

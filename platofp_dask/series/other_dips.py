@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from platofp_dask.series.detrend import Trend
 from platofp_dask.series.outliers import robust_sigma
@@ -29,20 +28,24 @@ def strongest_other_dip(fits: list[WindowFit], trends: list[Trend]) -> Dip | Non
     delays_d = []
     depths = []
     for fit, trend in zip(fits, trends, strict=True):
-        change = trend.residuals[~fit.is_event] @ fit.flux_weights
+        change = (fit.flux_weights @ trend.residuals)[~fit.is_event]
         # A lone outlier must not pass for a dip, but a deep eclipse consists of outliers.
         depths.append((-change / robust_sigma(change)).clip(-5, 5))
         delays_d.append(fit.from_middle_d[~fit.is_event])
-    numbers, bins = np.unique(np.floor(np.concatenate(delays_d) / bin_d), return_inverse=True)
-    if len(numbers) < _LEAST_BINS:
+    all_delays_d = np.concatenate(delays_d)
+    earliest_d = all_delays_d.min()
+    bins = ((all_delays_d - earliest_d) / bin_d).astype(np.int64)
+    counts = np.bincount(bins)
+    filled = np.flatnonzero(counts)
+    if len(filled) < _LEAST_BINS:
         return None
-    sums = uniform_filter1d(np.bincount(bins, np.concatenate(depths)), _BINS_PER_DURATION - 1)
-    counts = uniform_filter1d(np.bincount(bins).astype(float), _BINS_PER_DURATION - 1)
-    strengths = sums / np.sqrt(counts)
-    significance = float(strengths.max() / robust_sigma(strengths))
+    box = np.ones(_BINS_PER_DURATION - 1)
+    sums = np.convolve(np.bincount(bins, np.concatenate(depths)), box, "same")
+    strengths = sums[filled] / np.sqrt(np.convolve(counts, box, "same")[filled])
+    significance = float(strengths.max() / robust_sigma(strengths)[0])
     if significance < _LEAST_SIGNIFICANCE:
         return None
-    delay_d = float((numbers[strengths.argmax()] + 0.5) * bin_d)
+    delay_d = float(earliest_d + (filled[strengths.argmax()] + 0.5) * bin_d)
     wider = ephemeris._replace(epoch_d=ephemeris.epoch_d + delay_d, duration_h=1.25 * ephemeris.duration_h)
     return Dip(wider, delay_d, significance)
 

@@ -1,0 +1,67 @@
+"""The rows and channels of a series that can be fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.series.records import WindowSeries
+
+LEAST_ROWS = 12
+_LEAST_FILLED_SHARE = 0.8  # of a channel's rows
+
+
+class Unmeasurable(Exception):
+    """A window's series cannot give a measurement. The message says why, and is shown to the user."""
+
+    def __init__(self, message: str, series: WindowSeries) -> None:
+        super().__init__(message)
+        self.series = series
+
+
+class Usable(NamedTuple):
+    """In order of time."""
+
+    time_d: np.ndarray
+    values: np.ndarray  # [measured channel, row], less the channel's level
+    motion_px: np.ndarray | None  # [x or y, row]
+    is_measured: np.ndarray  # for each given channel
+    levels: np.ndarray  # a typical value of each given channel
+
+
+def usable_part(series: WindowSeries) -> Usable:
+    values = np.ascontiguousarray(series.values.T, float)
+    is_filled = np.isfinite(values) & np.isfinite(series.time_d)
+    n_filled = np.count_nonzero(is_filled, axis=1)
+    is_measured = n_filled >= max(1, _LEAST_FILLED_SHARE * n_filled.max(initial=0))
+    is_usable = is_filled[is_measured].all(axis=0) & is_measured.any()
+
+    motion_px = None
+    if series.motion_px is not None:
+        given_px = np.ascontiguousarray(series.motion_px.T, float)
+        has_motion = is_usable & np.isfinite(given_px).all(axis=0)
+        if has_motion.sum() >= _LEAST_FILLED_SHARE * is_usable.sum():
+            is_usable = has_motion
+            motion_px = given_px
+
+    rows = np.flatnonzero(is_usable)
+    rows = rows[np.argsort(series.time_d[rows], kind="stable")]
+    time_d = series.time_d[rows].astype(float)
+    if len(rows) <= LEAST_ROWS:
+        raise Unmeasurable(f"Only {len(rows)} rows have a time and values. Check the series.", series)
+    if n_repeated := np.count_nonzero(np.diff(time_d) == 0):
+        raise Unmeasurable(
+            f"{n_repeated:,} rows repeat an earlier row's time. Give each row once, with times in double "
+            "precision, and tell windows apart by group or camera, and quarter.",
+            series,
+        )
+
+    values = values.take(rows, axis=1)
+    levels = np.median(values[:, :: 1 + len(rows) // 50], axis=1)
+    # The centroid in a mask that is one pixel wide stands still, but for rounding.
+    is_measured &= np.ptp(values, axis=1) > 1e-6 * np.abs(levels).clip(max=1)
+    if not series.flux_weights[is_measured].any():
+        raise Unmeasurable("The flux is blank or constant. Check the series.", series)
+    changes = values[is_measured] - levels[is_measured, None]
+    return Usable(
+        time_d, changes, None if motion_px is None else motion_px.take(rows, axis=1), is_measured, levels
+    )
