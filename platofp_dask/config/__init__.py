@@ -4,6 +4,7 @@ from platofp_dask.config.inputs import MAX_TILE_ORDER as MAX_TILE_ORDER
 from platofp_dask.config.inputs import (
     CatalogSettings,
     EclipseSettings,
+    SeriesSettings,
     StoreSettings,
     SynthSettings,
     TargetSettings,
@@ -53,6 +54,7 @@ class Settings(Section):
     assign: AssignSettings = AssignSettings()
     tolerance: ToleranceSettings = ToleranceSettings()
     vet: VetSettings = VetSettings()
+    series: SeriesSettings = SeriesSettings()
     match: MatchSettings = MatchSettings()
     simulate: SimulateSettings = SimulateSettings()
     cluster: ClusterSettings = ClusterSettings()

@@ -23,6 +23,11 @@ ColumnRole = Literal[
     "source_id", "ra", "dec", "p_mag", "g_mag", "bp_rp", "bp_mag", "rp_mag", "pmra", "pmdec", "ref_epoch"
 ]
 ListRole = Literal["source_id", "ra", "dec", "pmra", "pmdec", "ref_epoch", "name", "priority", "metric"]
+SeriesRole = Literal[
+    "source_id", "group", "camera", "quarter", "time_d", "time_s", "flux_e", "second_flux_e", "flux",
+    "second_flux", "centroid_x_px", "centroid_y_px", "pixels_e", "sky_e", "motion_x_px", "motion_y_px",
+    "flag",
+]  # fmt: skip
 EclipseRole = Literal[
     "depth_ppm", "depth_ppt", "depth_percent", "depth_fraction", "depth_mmag", "depth_mag",
     "duration_h", "duration_min", "duration_d", "duration_phase", "period_d", "frequency_per_d",
@@ -127,3 +132,12 @@ class EclipseSettings(Section):
         if self.file is not None and self.depth_ppm is not None:
             raise ValueError("give eclipses.file or a fixed eclipse (depth_ppm, duration_h), not both")
         return self
+
+
+class SeriesSettings(Section):
+    """How the time series of `vet --series` are read."""
+
+    columns: dict[SeriesRole, str] = Field(default_factory=dict)
+    """Your own column names by role, which also says their unit, as in { time_s = "T", flux = "F" }."""
+    use_motion: bool = True
+    """Whether to take out what the pointing series, `motion_x_px` and `motion_y_px`, explains."""

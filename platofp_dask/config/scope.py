@@ -29,7 +29,7 @@ APPLIED: dict[str, tuple[str, ...]] = {
     "run on star files": _RUN,
     "assign": ("budget.", "assign.", *_LIST, "cluster."),
     "assign --calibrated": ("budget.", "assign.", *_LIST, *_CALIBRATED, "cluster."),
-    "vet": (*_CALIBRATED, "assign.binary_share", "targets.match", "cluster."),
+    "vet": (*_CALIBRATED, "assign.binary_share", "targets.match", "series.", "cluster."),
     "match": ("match.",),
     "simulate": ("simulate.", *_CALIBRATED, "assign.binary_share", "cluster."),
     "inspect": (),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from platofp_dask.ephemerides.clocks import is_full_date
 from platofp_dask.series.design import Stiffness
 from platofp_dask.series.detrend import Trend
 from platofp_dask.series.other_dips import Dip, missing_event_remark, strongest_other_dip
@@ -20,8 +21,7 @@ _LEAST_SIGNIFICANCE = 3
 # The share of the loss by which a row may differ from the shape, before that is fitted and after.
 _FIRST_DOUBT = 1.0
 _LAST_DOUBT = 0.3
-# A time above this is a Julian date.
-_JULIAN_DATES_D = 2.4e6
+_LONGEST_CADENCE_D = 10
 
 
 class _Detrended(NamedTuple):
@@ -69,7 +69,13 @@ def measure_signal(
 
 def _require_one_clock(series: WindowSeries, ephemeris: Ephemeris) -> None:
     time_d = series.time_d[np.isfinite(series.time_d)]
-    if len(time_d) and (time_d[0] > _JULIAN_DATES_D) != (ephemeris.epoch_d > _JULIAN_DATES_D):
+    if len(time_d) > 1 and np.ptp(time_d) / len(time_d) > _LONGEST_CADENCE_D:
+        raise Unmeasurable(
+            f"The rows lie {np.ptp(time_d) / (len(time_d) - 1):.0f} days apart. If the times are in seconds, "
+            "name their column time_s.",
+            series,
+        )
+    if len(time_d) and is_full_date(time_d[:1]) != is_full_date(np.array(ephemeris.epoch_d)):
         raise Unmeasurable(
             f"The epoch, {ephemeris.epoch_d:.2f}, is on another clock than the series, which has times like "
             f"{time_d[0]:.2f}. Give both in days from the same origin.",

@@ -38,7 +38,8 @@ def to_arrow(column: Any) -> pa.Array:
     values = np.asarray(np.ma.getdata(column))
     blank = np.ma.getmaskarray(column)
     if values.ndim > 1:
-        return pa.array(["an array"] * len(values))
+        size = math.prod(values.shape[1:])
+        return pa.FixedSizeListArray.from_arrays(to_arrow(np.ma.array(values, mask=blank).ravel()), size)
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8", AS_WINDOWS_1252)
     return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=blank, from_pandas=True)

@@ -98,6 +98,40 @@ def numbers(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np
     return values.to_numpy(zero_copy_only=False)
 
 
+def holds_arrays(batch: Batch, role: str) -> bool:
+    return _is_list(_unwrapped(batch.cells[role]))
+
+
+def arrays(batch: Batch, role: str, size: int) -> np.ndarray:
+    """A column whose cells are arrays of `size` numbers, in any shape, as [row, number]. Blanks are NaN."""
+    cells = _unwrapped(batch.cells[role])
+    is_filled = cells.is_valid().to_numpy(zero_copy_only=False)
+    values = np.full((len(cells), size), np.nan)
+    if not is_filled.any():
+        return values
+    ends = np.arange(len(cells) + 1)
+    while _is_list(cells):
+        lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+        ends = np.r_[0, np.cumsum(lengths)][ends]
+        cells = cells.flatten()
+    is_filled = np.diff(ends) > 0
+    is_bad = is_filled & (np.diff(ends) != size)
+    if is_bad.any() or not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+        problem = f"is not an array of {size} numbers. Such cells need Parquet, Feather or FITS."
+        raise batch.fault(role, int(is_bad.argmax()), problem)
+    values[is_filled] = cells.to_numpy(zero_copy_only=False).reshape(-1, size)
+    return values
+
+
+def _unwrapped(cells: Any) -> Any:
+    return cells.storage if isinstance(cells, pa.ExtensionArray) else cells
+
+
+def _is_list(cells: Any) -> bool:
+    kind = cells.type
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
 def without_words(batch: Batch, role: str) -> tuple[Batch, np.ndarray]:
     """The batch with this column's cells blanked where they are no numbers, and which those were."""
     if not holds_text(batch, role) or _cast(_plain(batch.cells[role]), pa.float64()) is not None:

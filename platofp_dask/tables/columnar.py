@@ -1,8 +1,10 @@
 """Parquet and Feather files."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -33,25 +35,42 @@ class ParquetTable(Table):
             schema = file.schema_arrow
             self._metadata = file.metadata
         super().__init__(schema.names, arrow_units(schema), layout, label)
-        self._pieces: list[tuple[int, list[int]]] = [(0, [])]
-        n_rows = 0
-        for group in range(self._metadata.num_row_groups):
-            if n_rows - self._pieces[-1][0] >= _PIECE_ROWS:
-                self._pieces.append((n_rows, []))
-            self._pieces[-1][1].append(group)
-            n_rows += self._metadata.row_group(group).num_rows
+        groups = range(self._metadata.num_row_groups)
+        self._n_above = np.cumsum([0, *(self._metadata.row_group(group).num_rows for group in groups)])
+        self._pieces: list[list[int]] = [[]]
+        for group in groups:
+            if self._pieces[-1] and self._n_above[group] - self._n_above[self._pieces[-1][0]] >= _PIECE_ROWS:
+                self._pieces.append([])
+            self._pieces[-1].append(group)
         self.n_pieces = len(self._pieces)
+        self._wanted: tuple[int, np.ndarray] | None = None
+
+    def narrow_to(self, role: str, wanted: np.ndarray) -> None:
+        paths = [column.path for column in self._metadata.schema]
+        if self.names[role] in paths:
+            self._wanted = paths.index(self.names[role]), wanted
 
     def batches(self, piece: int) -> Iterator[Batch]:
-        first_row, groups = self._pieces[piece]
-        if not groups:
-            return
         columns = list(set(self.names.values()))
         with pq.ParquetFile(self._path, metadata=self._metadata, buffer_size=2**20, pre_buffer=False) as file:
-            for part in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
-                cells = {role: part[name] for role, name in self.names.items()}
-                yield self._numbered(cells, first_row)
-                first_row += len(part)
+            for is_wanted, run in itertools.groupby(self._pieces[piece], self._may_be_wanted):
+                if not is_wanted:
+                    continue
+                groups = list(run)
+                first_row = int(self._n_above[groups[0]])
+                for part in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
+                    cells = {role: part[name] for role, name in self.names.items()}
+                    yield self._numbered(cells, first_row)
+                    first_row += len(part)
+
+    def _may_be_wanted(self, group: int) -> bool:
+        if self._wanted is None:
+            return True
+        column, wanted = self._wanted
+        known = self._metadata.row_group(group).column(column).statistics
+        if known is None or not known.has_min_max or known.null_count or not isinstance(known.min, int):
+            return True
+        return bool(wanted.searchsorted(known.min) < wanted.searchsorted(known.max, "right"))
 
 
 class FeatherTable(Table):

@@ -225,6 +225,9 @@ class Table:
     def batches(self, piece: int) -> Iterator[Batch]:
         raise NotImplementedError
 
+    def narrow_to(self, role: str, wanted: np.ndarray) -> None:
+        """Allow parts that hold none of these sorted values to be passed over. Other rows may still come."""
+
     def all_batches(self) -> Iterator[Batch]:
         for piece in range(self.n_pieces):
             yield from self.batches(piece)
