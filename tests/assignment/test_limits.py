@@ -77,6 +77,16 @@ def test_no_plan_exceeds_any_budget(runs, client, tmp_path, view, tests, is_tail
         assert used[name] <= limit, name
 
 
+@pytest.mark.parametrize("n_spare_shapes", [5, 20, 60])
+def test_slots_to_spare_bring_no_mask_from_outside_the_library(runs, client, n_spare_shapes):
+    """Of a star's many cameras, the library then has the masks of only some."""
+    result = runs["cameras"]
+    n_shapes = result.targets().query("10 <= p_mag <= 13")["mask_nom"].nunique() + n_spare_shapes
+    settings = {"assign.tests": "calibrated", "assign.tailored": False, "budget.mask_shapes": n_shapes}
+    platofp.assign(result, settings=settings, client=client)
+    assert used_by_files(result.path)["mask_shapes"] <= n_shapes
+
+
 def test_a_plan_over_a_budget_is_not_published(runs, client, tmp_path, monkeypatch):
     out = copy_of(runs["camera"], tmp_path)
     settings = {"assign.tailored": False, "budget.flux": 3}
