@@ -21,6 +21,7 @@ nav:
       - Validation: validation.md
       - The assignment: assignment.md
       - Vetting: vetting.md
+      - Matching ephemerides: matching.md
       - The instrument: instrument.md
   - Use:
       - Getting the stars: archive.md

@@ -197,6 +197,16 @@ class Bench:
         unchanged = middle([platofp("run", self.store, "-o", self.out) for _ in self.turns])
         print(f"a run with nothing changed: {unchanged.seconds:.2f} s")
 
+    def match(self):
+        stick_s = statistics.median(self.yardstick_s() for _ in self.turns)
+        for n_signals in (25_000, 100_000, 400_000):
+            signals = self.work / "ephemerides.csv"
+            made_up_ephemerides(n_signals).to_csv(signals, index=False)
+            words = ("match", signals, "-o", self.work / "matches.csv", "--overwrite")
+            done = middle([self.platofp(*words) for _ in self.turns])
+            limit = ", limit 2" if n_signals == 100_000 else ""
+            print(f"match of {n_signals:,} signals: {done}; ratio {done.seconds / stick_s:.2f}{limit}")
+
     def library(self):
         path, images = (
             self.work / "library.hdf5",
@@ -277,7 +287,24 @@ class Bench:
         )
 
 
-PARTS = ("limits", "cores", "commands", "ingest", "library", "others", "tenfold", "lops2")
+def made_up_ephemerides(n_signals):
+    """Signals all over a field of PLATO's size. One in ten is an echo of another, arcminutes away."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"signal": np.arange(n_signals), "duration_h": 3})
+    rows["ra"] = random.uniform(60, 130, n_signals)
+    rows["dec"] = random.uniform(-70, -25, n_signals)
+    rows["period_d"] = random.lognormal(1.8, 1.3, n_signals)
+    rows["epoch_d"] = 2_461_500 + rows["period_d"] * random.random(n_signals)
+    rows["depth_ppm"] = np.minimum(random.lognormal(7, 1.5, n_signals), 5e5)
+    rows["mag"] = random.uniform(8, 13, n_signals)
+    n_echoes = n_signals // 10
+    for name, scatter in {"ra": 0.02, "dec": 0.02, "period_d": 2e-5, "epoch_d": 0.003}.items():
+        of_parents = rows[name].to_numpy()[-n_echoes:]
+        rows.loc[: n_echoes - 1, name] = of_parents + random.normal(0, scatter, n_echoes)
+    return rows.round(7)
+
+
+PARTS = ("limits", "cores", "commands", "match", "ingest", "library", "others", "tenfold", "lops2")
 
 
 def absolute(text):

@@ -25,6 +25,7 @@ LAYERS = [
     "star",
     "survey",
     "summary",
+    "ephemerides",
     "catalog",
     "store",
     "cluster",

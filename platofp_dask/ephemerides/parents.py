@@ -20,7 +20,10 @@ _OPTIONAL = [
 MIN_ROWS_FOR_STEPS = 10
 # Ids of two tables may be equal by accident, so they count only this near.
 _SAME_ID_ARCSEC = 60.0
-_MIN_ELIGIBLE_SHARE = 0.5
+_MIN_ELIGIBLE_SHARE = 0.5  # a lower one would widen the search, for signals that are seldom echoes
+# Two stars in one aperture are both given nearly all the light that either loses.
+_SURE_LIGHT_RATIO = 3.0
+_APERTURE_ARCSEC = 60.0
 # What stands for a blank.
 USUAL_DURATION_H = 3.0
 _USUAL_SIGNAL_PPM = 1e3
@@ -40,14 +43,13 @@ def find_parents(
     """
     rows = pooled(signals, known)
     pairs = _agreeing_pairs(rows, settings, settings.max_chance / _MIN_ELIGIBLE_SHARE)
-    light = _light_lost(rows, pairs[pairs["is_same_star"]])
+    same_events = pairs[pairs["is_same_star"]]
+    light = _light_lost(rows, same_events)
     # Of equals, a known binary goes before a signal, and else the earlier row.
     order = np.lexsort((-rows.index, rows["is_known"], light))
     rank = np.argsort(order)
 
-    # Only the rows that lose more light were tries.
-    eligible_share = np.maximum(1 - rank / len(rows), _MIN_ELIGIBLE_SHARE)
-    pairs["chance"] *= eligible_share[pairs["signal"]]
+    pairs["chance"] *= _eligible_share(rank, same_events)[pairs["signal"]]
     pairs["parent_rank"] = rank[pairs["parent"]]
     is_match = ~pairs["is_same_star"] & (pairs["chance"] <= settings.max_chance)
     is_match &= pairs["parent_rank"] > rank[pairs["signal"]]
@@ -142,11 +144,27 @@ def _light_lost(rows: pd.DataFrame, same_events: pd.DataFrame) -> np.ndarray:
     return light
 
 
+def _eligible_share(rank: np.ndarray, same_events: pd.DataFrame) -> np.ndarray:
+    """For each row, the share of rows that were tries: they lose more light, and repeat no other.
+
+    A binary that is both a signal and known is one try.
+    """
+    twins = same_events[same_events["period_ratio"] == 1]
+    lower_ranks = np.minimum(rank[twins["signal"]], rank[twins["parent"]])
+    is_try = np.ones(len(rank), bool)  # by rank
+    is_try[lower_ranks] = False
+    n_above = is_try.sum() - np.cumsum(is_try)
+    return np.maximum(n_above[rank] / len(rank), _MIN_ELIGIBLE_SHARE)
+
+
 def _described(pairs: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     pairs = pairs.reset_index(drop=True)
     signal = rows.iloc[pairs["signal"]].reset_index(drop=True)
     parent = rows.iloc[pairs["parent"]].reset_index(drop=True)
-    ln_flux_ratio = -0.4 * np.log(10) * (parent["mag"] - signal["mag"])
+    flux_ratio = 10 ** (-0.4 * (parent["mag"] - signal["mag"]))
+    light_ratio = flux_ratio * parent["depth_ppm"] / signal["depth_ppm"]
+    is_far_binary = parent["is_known"] & (pairs["separation_arcsec"] > _APERTURE_ARCSEC)
+    is_parent_sure = (light_ratio >= _SURE_LIGHT_RATIO) | (light_ratio.isna() & is_far_binary)
     columns = {
         "signal": signal["signal"],
         "parent": parent["signal"],
@@ -156,7 +174,8 @@ def _described(pairs: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
         "period_mismatch": pairs["period_mismatch"],
         "epoch_offset_h": 24 * pairs["offset_d"],
         "is_secondary": pairs["is_secondary"],
-        "light_ratio": parent["depth_ppm"] / signal["depth_ppm"] * np.exp(ln_flux_ratio),
+        "light_ratio": light_ratio,
+        "is_parent_sure": is_parent_sure,
         "parent_is_known": parent["is_known"],
         "parent_star": parent["star"],
         "parent_ra": parent["ra"],

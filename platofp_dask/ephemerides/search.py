@@ -81,7 +81,7 @@ class Stage(NamedTuple):
 def stages_of(crowding: Crowding, first_arcsec: float) -> list[Stage]:
     """The first stage reaches at least `first_arcsec`, and takes all periods that agree."""
     radii_arcsec = crowding.radii_arcsec
-    stages = []
+    stages: list[Stage] = []
     inner_arcsec = -1.0
     trials = 0.0
     n_neighbours = _FIRST_STAGE_NEIGHBOURS
@@ -128,7 +128,7 @@ def _tree(points: np.ndarray) -> cKDTree:
 def _require_few_pairs(signals: cKDTree, parents: cKDTree) -> None:
     sample = signals.data[:: max(signals.n // _SAMPLE_SIZE, 1)]
     n_each = parents.query_ball_point(sample, 1, p=np.inf, return_length=True)
-    if n_each.mean() * signals.n > MAX_PAIRS:
+    if n_each.sum() * signals.n > MAX_PAIRS * len(sample):
         raise PlatofpError(
             f"Over {MAX_PAIRS:,} pairs of rows have the same period. Give the periods with all their digits, "
             "remove those that only stand for a blank, or lower match.max_separation_deg."

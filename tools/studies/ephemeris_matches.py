@@ -123,6 +123,7 @@ def main(data):
     print(
         f"without the binaries: {labels.loc[find_parents(kois, [], MatchSettings()).index].sum().to_dict()}"
     )
+    print(f"with a sure parent: {labels.loc[matches.index[matches['is_parent_sure']]].sum().to_dict()}")
     counts = [matched_with_scaled_periods(kois, binaries, labels["is_confirmed"], scale) for scale in SCALES]
     print(f"confirmed planets that match with periods scaled by {SCALES}: {counts}")
     scores = fixed_cuts(kois, binaries, labels)
@@ -134,7 +135,8 @@ def main(data):
     print(f"{len(tois):,} TOIs and {len(tess_binaries):,} binaries: {tois['disposition'].value_counts()}")
     print(matches[[*matches.columns[:9], "disposition"]].to_string())
     print(matches["disposition"].value_counts().to_dict())
-    print(matches[["separation_arcsec", "light_ratio"]].describe())
+    print(f"{(matches['separation_arcsec'] < 60).sum()} within 60 arcsec; those with a sure parent:")
+    print(matches.loc[matches["is_parent_sure"], [*matches.columns[:5], "disposition"]])
     for name, signals, known in (("KOIs", kois, binaries), ("TOIs", tois, tess_binaries)):
         for level in (3e-4, 1e-2):
             n_matched = n_matched_by_chance(signals, known, level, range(10))

@@ -22,11 +22,11 @@ def show_matches(matches: "pd.DataFrame", path: Path) -> None:
     ]
     if len(matches):
         blocks.append(_surest(matches))
-    n_unsure = int((matches["light_ratio"].isna() & ~matches["parent_is_known"]).sum())
+    n_unsure = int((~matches["is_parent_sure"]).sum())
     if n_unsure:
         blocks.append(
-            f"A depth or magnitude is lacking for {counted(n_unsure, 'matched signal')}, "
-            "so signal and parent may be the other way round."
+            f"For {counted(n_unsure, 'matched signal')}, signal and parent may be the other way round: "
+            "they lose about as much light, or a depth or magnitude is lacking."
         )
     show([*blocks, f"Results: {path}"])
 

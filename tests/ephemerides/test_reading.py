@@ -1,0 +1,143 @@
+"""Tables of ephemerides as people have them."""
+
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.table import QTable
+from astropy.time import Time
+
+from platofp_dask import PlatofpError
+from platofp_dask.ephemerides.reading import last_digit, read_ephemerides
+
+STAR = {"ra": [95.3], "dec": [-47.9], "period_d": [3.25]}
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "epoch_d"),
+    [
+        ("epoch_d", 2459000.25, 2459000.25),
+        ("epoch_d", 2000.25, 2000.25),
+        ("Epoch (BJD)", 2000.25, 2000.25),  # no BJD, whatever it says
+        ("epoch_s", 43200, 0.5),
+        ("epoch_btjd", 2000.25, 2459000.25),
+        ("epoch_btjd", 2459000.25, 2459000.25),
+        ("Epoch (BTJD)", 2000.25, 2459000.25),
+        ("T0 [BJD_TDB - 2,450,000]", 9000.25, 2459000.25),
+        ("koi_time0bk", 170.5, 2455003.5),
+        ("epoch_mjd", 59000.25, 2459000.75),
+        ("bjd0", 54966.75, 2454966.75),
+    ],
+)
+def test_clocks(name, given, epoch_d):
+    table = read_ephemerides(pd.DataFrame(STAR | {name: [given]}))
+    assert table.rows["epoch_d"].tolist() == [epoch_d]
+    assert table.rows["is_bjd"].tolist() == [epoch_d > 2e6]
+    assert (table.clock.zero_bjd is None) == (epoch_d < 2e6)
+
+
+def test_astropy_times_and_quantities():
+    columns = {"ra": [95.3] * u.deg, "dec": [-47.9] * u.deg, "period": [78] * u.h, "duration": [90] * u.min}
+    columns["epoch"] = Time([59000.25], format="mjd", scale="tdb")
+    row = read_ephemerides(QTable(columns)).rows.iloc[0]
+    assert row[["period_d", "epoch_d", "duration_h"]].tolist() == pytest.approx(
+        [3.25, 2459000.75, 1.5], 1e-12
+    )
+
+
+def test_an_epoch_in_years_is_refused():
+    with pytest.raises(PlatofpError, match="is in yr"):
+        read_ephemerides(pd.DataFrame(STAR | {"Epoch (yr)": [2016.0]}))
+
+
+def test_bad_rows_are_named_and_stop_nothing(tmp_path):
+    (tmp_path / "s.csv").write_text(
+        "signal,source_id,ra,dec,period_d,epoch_d,depth_ppm\n"
+        "good,,95.3,-47.9,3.25,10.5,-4\n"
+        "single,5500000000000000130,,,,10.5,100\n"
+        "zero,,95.3,-47.9,0,10.5,100\n"
+        "negative,,95.3,-47.9,-3,10.5,100\n"
+        "word,,95.3,-47.9,3.25,soon,100\n"
+        "pole,,95.3,-97.9,3.25,10.5,100\n"
+        "lost,,unknown,-47.9,3.25,10.5,100\n"
+    )
+    rows = read_ephemerides(tmp_path / "s.csv").rows.set_index("signal")
+    assert rows.loc[rows["problem"] != "", "problem"].to_dict() == {
+        "negative": "an impossible period",
+        "word": "no possible epoch",
+        "pole": "no id, name or possible position",
+        "lost": "no id, name or possible position",
+    }
+    assert rows.loc[["single", "zero"], "period_d"].isna().all()
+    assert rows.at["single", "source_id"] == 5500000000000000130
+    assert np.isnan(rows.at["good", "depth_ppm"])
+
+
+def test_rows_without_a_name_get_different_ones():
+    given = pd.DataFrame({"host": ["WASP-18", "TOI-700", "TOI-700"], "epoch_d": 1.5})
+    rows = read_ephemerides(given).rows
+    assert rows["signal"].tolist() == ["WASP-18", "TOI-700, row 2", "TOI-700, row 3"]
+    assert rows["star"].tolist() == given["host"].tolist()
+
+
+@pytest.mark.parametrize(("name", "depth"), [("toi", 15000), ("pl_name", 1.5)])
+def test_the_exoplanet_archives_depths(name, depth):
+    given = pd.DataFrame(STAR | {name: ["101.10"], "pl_tranmid": [2459000.25], "pl_trandep": [depth]})
+    assert read_ephemerides(given).rows[["signal", "depth_ppm"]].to_numpy().tolist() == [["101.10", 15000]]
+
+
+def test_last_digit():
+    assert last_digit(np.array([3.251, 2459000.123, 7.25, 4.0, 1.111])) == pytest.approx(
+        [1e-3, 1e-3, 1e-2, 1e-2, 1e-3]
+    )
+
+
+@pytest.mark.parametrize(
+    ("file", "place", "names", "numbers"),
+    [
+        (
+            "kepler/cumulative_2025.10.04.csv",
+            0,
+            ["K00752.01", "KIC 10797460"],
+            [9.48803557, 2455003.53875, 2.9575, 615.8, 15.347, np.nan],
+        ),
+        (
+            "kepler/kebc_villanova_2016.csv",
+            0,
+            ["KIC 1026032", "KIC 1026032"],
+            [8.4604378, 2454966.773813, 4.1219, 71000, 14.813, 0.5266],
+        ),
+        (
+            "lists/toi_exofop_2025-07.csv.gz",
+            0,
+            ["101.01", "TIC 231663901"],
+            [1.43036995, 2458326.009117, 1.6166, 18960.7123, 12.4069, np.nan],
+        ),
+        (
+            "lists/tess-ebs.dat.gz",
+            1,
+            ["TIC 307990280", "TIC 307990280"],
+            [2.31591175, 2458546.118024, 16.9449, 35992.9213, 9.4314, 0.51255],
+        ),
+    ],
+)
+def test_real_tables(shared, file, place, names, numbers):
+    row = read_ephemerides(shared / "data" / file).rows.iloc[place]
+    assert row[["signal", "star"]].tolist() == names
+    found = row[["period_d", "epoch_d", "duration_h", "depth_ppm", "mag", "secondary_phase"]].tolist()
+    assert found == pytest.approx(numbers, abs=1e-4, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("file", "columns"),
+    [
+        ("cumulative_2025.10.04.csv", ["kepoi_name", "koi_period", "koi_time0bk", "ra", "dec"]),
+        ("kebc_villanova_2016.csv", ["period", "bjd0", "RA", "DEC"]),
+    ],
+)
+def test_a_few_columns_keep_their_clock(shared, file, columns):
+    table = pd.read_csv(shared / "data/kepler" / file, comment="#", nrows=20)
+    whole = read_ephemerides(table).rows
+    part = read_ephemerides(table[columns]).rows
+    assert part["is_bjd"].all()
+    assert part["epoch_d"].equals(whole["epoch_d"])
