@@ -14,8 +14,8 @@ from platofp_dask.catalog.targets.target_list import entries_of
 from platofp_dask.ephemerides import clocks
 from platofp_dask.ephemerides.columns import KEPLER_BINARIES, LAYOUT, NUMBERS
 from platofp_dask.errors import PlatofpError
-from platofp_dask.tables.angles import angles_deg
-from platofp_dask.tables.cells import holds_text, text_cells, texts
+from platofp_dask.tables.angles import angles_deg, only_angles
+from platofp_dask.tables.cells import text_cells, texts
 from platofp_dask.tables.columns import NumberReader, note_unread_columns
 from platofp_dask.tables.detect import read_table
 from platofp_dask.tables.layout import Batch, Table
@@ -23,7 +23,6 @@ from platofp_dask.tables.layout import Batch, Table
 MAX_ROWS = 5_000_000
 _SHORTEST_PERIOD_D = 1e-3
 _MOST_DECIMALS = 8
-_ANGLE = r"^[-+\x{2212}\x{2013}]? ?[.,]?\d[-+\d.,eE:hdms \x{b0}'\x{2032}\x{2033}]*$"
 _KEPT = ["row", "source_id", "has_id", "release", "ra", "dec", "pmra", "pmdec", "ref_epoch", "name"]
 
 
@@ -111,15 +110,16 @@ def _without_bad_positions(batch: Batch, table: Table) -> Batch:
     batch = replace(batch, cells=dict(batch.cells))
     if "ra" not in batch.cells or "dec" not in batch.cells:
         return batch
+    is_given = text_cells(batch, "ra").is_valid().to_numpy(zero_copy_only=False)
     for role in ("ra", "dec"):
-        if holds_text(batch, role):
-            cells = text_cells(batch, role)
-            batch.cells[role] = pc.if_else(pc.match_substring_regex(cells, _ANGLE), cells, None)
+        batch.cells[role] = only_angles(batch, role)
     ra_deg = angles_deg(batch, table, "ra", counts_hours=True)
     dec_deg = angles_deg(batch, table, "dec")
     is_good = (ra_deg >= -180) & (ra_deg <= 360) & (np.abs(dec_deg) <= 90)
     if KEPLER_BINARIES.fits(table.columns):
         is_good &= ra_deg != -1  # its blank
+    if (is_given & ~is_good).any():
+        table.note(f"{table.label}: impossible positions are read as blank.")
     for role in ("ra", "dec"):
         batch.cells[role] = pc.if_else(pa.array(is_good), batch.cells[role], None)
     return batch

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from platofp_dask.errors import PlatofpError
-from platofp_dask.tables.cells import holds_text, numbers, text_cells
+from platofp_dask.tables.cells import holds_text, numbers, text_cells, without_words
 from platofp_dask.tables.layout import Batch, Table
 from platofp_dask.tables.units import converted, stated_unit
 
@@ -45,6 +45,16 @@ def angles_deg(batch: Batch, table: Table, role: str, *, counts_hours: bool = Fa
     decimal_deg = _in_degrees(numbers(others, role), unit)
     sexagesimal_deg = _sexagesimal_deg(parts, counts_hours=counts_hours and unit not in _IN_DEGREES)
     return np.where(is_sexagesimal.to_numpy(zero_copy_only=False), sexagesimal_deg, decimal_deg)
+
+
+def only_angles(batch: Batch, role: str) -> pa.Array:
+    """A column's cells, blanked where they are neither numbers nor sexagesimal."""
+    _, is_word = without_words(batch, role)
+    if not is_word.any():
+        return batch.cells[role]
+    cells = text_cells(batch, role)
+    is_sexagesimal = pc.match_substring_regex(cells, _SEXAGESIMAL)
+    return pc.if_else(pc.and_not(pa.array(is_word), is_sexagesimal), None, cells)
 
 
 def _in_degrees(values: np.ndarray, unit: str) -> np.ndarray:

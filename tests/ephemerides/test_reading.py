@@ -50,7 +50,7 @@ def test_an_epoch_in_years_is_refused():
         read_ephemerides(pd.DataFrame(STAR | {"Epoch (yr)": [2016.0]}))
 
 
-def test_bad_rows_are_named_and_stop_nothing(tmp_path):
+def test_bad_rows_are_named_and_stop_nothing(tmp_path, caplog):
     (tmp_path / "s.csv").write_text(
         "signal,source_id,ra,dec,period_d,epoch_d,depth_ppm\n"
         "good,,95.3,-47.9,3.25,10.5,-4\n"
@@ -59,7 +59,8 @@ def test_bad_rows_are_named_and_stop_nothing(tmp_path):
         "negative,,95.3,-47.9,-3,10.5,100\n"
         "word,,95.3,-47.9,3.25,soon,100\n"
         "pole,,95.3,-97.9,3.25,10.5,100\n"
-        "lost,,unknown,-47.9,3.25,10.5,100\n"
+        "lost,,06:75:00,47.9-,3.25,10.5,100\n"
+        "hours,,06:21:12,-47:54:00,3.25,10.5,100\n"
     )
     rows = read_ephemerides(tmp_path / "s.csv").rows.set_index("signal")
     assert rows.loc[rows["problem"] != "", "problem"].to_dict() == {
@@ -70,6 +71,8 @@ def test_bad_rows_are_named_and_stop_nothing(tmp_path):
     }
     assert rows.loc[["single", "zero"], "period_d"].isna().all()
     assert rows.at["single", "source_id"] == 5500000000000000130
+    assert rows.loc["hours", ["ra", "dec"]].tolist() == pytest.approx([95.3, -47.9])
+    assert "impossible positions" in caplog.text
     assert np.isnan(rows.at["good", "depth_ppm"])
 
 
