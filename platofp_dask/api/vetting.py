@@ -1,7 +1,8 @@
 """`vet` and `simulate`: which star made a signal, and signals to try that on."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from platofp_dask.api.common import PathLike, cluster_for, paths_among, working_in
 from platofp_dask.config import Settings
@@ -28,11 +29,13 @@ def vet(
     settings: SettingsSource = None,
     client: "Client | None" = None,
     report: bool = True,
+    other_runs: "PathLike | Sequence[PathLike]" = (),
+    known: "PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]" = (),
 ) -> Vetting:
     """Tell which star made each signal.
 
-    The target is rejected if a chi-square over all of the signal's windows, with their full covariance and
-    the instrument's tolerances, has a p-value below `vet.false_alarm_rate`.
+    All of a signal's windows, of any quarters, are one experiment. It is `off_target` if the target's p-value
+    is below `vet.false_alarm_rate`, or it shares another star's ephemeris, and other sources are likelier.
 
     Parameters
     ----------
@@ -44,11 +47,15 @@ def vet(
     out : path
         The folder to write.
     settings : mapping, path or Settings, optional
-        `tolerance.*`, `vet.*` and `assign.binary_share` apply.
+        `tolerance.*`, `calibration.*`, `vet.*`, `match.*` and `assign.binary_share` apply.
     client : distributed.Client, optional
         Used in place of the `cluster` settings, and left open.
     report : bool
         Whether to write index.html and the signals' pages.
+    other_runs : path or Run, or a list of them, optional
+        Runs of other quarters, which give the masks of those quarters' rows.
+    known : path or table, or a list of them, optional
+        Known eclipsing binaries, to match with signals that have `period_d` and `epoch_d`.
 
     Returns
     -------
@@ -65,12 +72,19 @@ def vet(
     >>> platofp.vet(run, rows, out="vetted").signals["verdict"].tolist()
     ['off_target']
     """
-    from platofp_dask.vetting.job import vet_signals, write_tables
+    from platofp_dask.survey.revisit import Revisit
+    from platofp_dask.vetting.findings import write_tables
+    from platofp_dask.vetting.job import vet_signals
+    from platofp_dask.vetting.quarters import Quarters
 
     finished = open_run(run)
+    others = [open_run(other) for other in _listed(other_runs)]
+    binaries = _listed(known)
     resolved = _settings_for("vet", finished, settings)
-    with working_in(out, "vetting", resolved, client, inputs=paths_among(signals)) as (folder, cluster):
-        findings = vet_signals(finished, signals, resolved, folder.scratch, cluster, with_pages=report)
+    inputs = paths_among([signals, *binaries])
+    with working_in(out, "vetting", resolved, client, inputs=inputs) as (folder, cluster):
+        quarters = Quarters(Revisit(finished, resolved, folder.scratch, cluster), others)
+        findings = vet_signals(quarters, signals, binaries, with_pages=report)
         remove(folder.staging)
         write_tables(findings, folder.staging)
         if report:
@@ -146,6 +160,10 @@ def simulate(
         else:
             rows.to_parquet(partial, index=False)
     return rows
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _settings_for(command: str, run: Run, source: SettingsSource) -> Settings:

@@ -1,7 +1,7 @@
 """The commands `vet` and `simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +15,14 @@ def vet(
         Path, typer.Argument(metavar="SIGNALS", help="A table with a row for each window of a signal.")
     ],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write.")],
+    other_runs: Annotated[
+        list[Path] | None,
+        typer.Option("--run", metavar="OUT", help="Another quarter's run, for its masks; may be repeated."),
+    ] = None,
+    known: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Known binaries to match the ephemerides with; may be repeated."),
+    ] = None,
     page: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Draw this signal's page in any case; may be repeated."),
@@ -30,7 +38,8 @@ def vet(
         return print_job_script(given, out)
     from platofp_dask.report.text.vetting import show_vetting
 
-    show_vetting(platofp.vet(run, signals, out=out, settings=given, report=not no_report))
+    more: dict[str, Any] = {"other_runs": other_runs or [], "known": known or []}
+    show_vetting(platofp.vet(run, signals, out=out, settings=given, report=not no_report, **more))
 
 
 def simulate(

@@ -14,6 +14,7 @@ from platofp_dask.config.instrument import CameraSettings, FieldSettings, NoiseS
 from platofp_dask.config.method import (
     AssignSettings,
     BudgetSettings,
+    CalibrationSettings,
     MatchSettings,
     SimulateSettings,
     ThresholdSettings,
@@ -53,6 +54,7 @@ class Settings(Section):
     budget: BudgetSettings = BudgetSettings()
     assign: AssignSettings = AssignSettings()
     tolerance: ToleranceSettings = ToleranceSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     vet: VetSettings = VetSettings()
     series: SeriesSettings = SeriesSettings()
     match: MatchSettings = MatchSettings()

@@ -82,6 +82,32 @@ class ToleranceSettings(Section):
     """The relative error of the PSF's width. Half of its variance is common to a star's windows."""
     flux: Annotated[Real, Field(ge=0, le=1)] = 0.07
     """The relative error of each neighbour's flux."""
+    jitter_px: Annotated[Real, Field(ge=0, le=0.1)] = 0.0
+    """The pointing error that is left in a one-hour mean, on each axis. It averages down like white noise."""
+
+
+class CalibrationSettings(Section):
+    """How far off a window may be that gives its levels, and so calibrates itself. These are priors.
+
+    They have Student's tails, and a tolerance that is larger takes a prior's place.
+    """
+
+    position_px: Annotated[Real, Field(ge=0, le=1)] = 0.18
+    """The displacement of the window, on each axis."""
+    psf_width: Annotated[Real, Field(ge=0, le=0.4)] = 0.15
+    """The relative error of the PSF's width."""
+    flux: Annotated[Real, Field(ge=0, le=1)] = 0.2
+    """The relative error of each neighbour's flux."""
+    target_flux: Annotated[Real, Field(ge=0, le=1)] = 0.07
+    """That of the target's."""
+    throughput: Annotated[Real, Field(ge=0, le=1)] = 0.03
+    """That of all stars' together."""
+    background_e: NonNegative = 100.0
+    """The background that is left in each pixel, per exposure."""
+    pixel_error: Annotated[Real, Field(ge=0, le=1)] = 0.03
+    """The relative error of a star's light in each pixel, from the gain and the PSF's shape."""
+    stray_light: Annotated[Real, Field(ge=0, le=0.1)] = 3e-4
+    """Light of no known star in each pixel, as a share of the target's flux."""
 
 
 class VetSettings(Section):
@@ -95,6 +121,10 @@ class VetSettings(Section):
     """The share of targets with a transiting planet. That of binaries is `assign.binary_share`."""
     uncatalogued_share: Share = 0.05
     """Stars that the catalogue lacks for each that it has, down to P = 21. It lacks all fainter ones."""
+    far_share: Share = 0.003
+    """The share of targets that show the eclipse of a source beyond their window."""
+    corrected_depths: Literal["none", "nominal", "both"] = "none"
+    """Which depths a pipeline has divided by the target's share of the mask, against contamination."""
     max_pages: Count = 1000
     """With more signals than this, only those of `vet.pages` get a page."""
     pages: tuple[str, ...] = ()
@@ -120,11 +150,27 @@ class SimulateSettings(Section):
     """How many to make."""
     seed: Seed = 0
     """The seed of the events, the instrument's errors and the noise."""
-    kinds: tuple[Literal["planet", "target_binary", "neighbour", "uncatalogued"], ...] = Field(
+    kinds: tuple[Literal["planet", "target_binary", "neighbour", "uncatalogued", "far"], ...] = Field(
         default=("planet", "target_binary", "neighbour", "uncatalogued"), min_length=1
     )
     """The kinds of source. They come as often as the priors of `vet` say."""
     planet: tuple[Annotated[Real, Field(gt=0, le=1e6)], Positive] | None = None
     """One transit for all planets, as [depth in ppm, duration in h]; unset: a population like Kepler's."""
+    levels: bool = True
+    """Whether the rows give their levels out of transit, on which `vet` calibrates each window."""
+    position_px: Annotated[Real, Field(ge=0, le=1)] | None = None
+    """The true displacement of each window, as rms on each axis; unset: `tolerance.position_px`."""
+    psf_width: Annotated[Real, Field(ge=0, le=0.4)] | None = None
+    """The true scatter of the PSF's width; unset: `tolerance.psf_width`."""
+    psf_width_factor: Annotated[Real, Field(ge=0.5, le=2)] = 1.0
+    """How much wider than the model all true PSFs are."""
+    flux: Annotated[Real, Field(ge=0, le=1)] | None = None
+    """The true error of each neighbour's flux; unset: `tolerance.flux`."""
+    gain: Annotated[Real, Field(ge=0, le=0.2)] = 0.0
+    """The rms of the pixels' gains."""
+    background_e: Annotated[Real, Field(ge=-1000, le=10_000)] = 0.0
+    """The background that is left in each pixel, per exposure."""
+    missing_star_share: Share = 0.0
+    """The share of targets with a neighbour within 3 px, 3 to 6 mag fainter, that the catalogue lacks."""
     days_since_update: Annotated[Whole, Field(ge=0, le=92)] = 0
     """Observe this long after `field.date`, when aberration has moved the stars in their unchanged masks."""

@@ -18,7 +18,7 @@ _PART_OF_HATS = ("fetch.cone", "fetch.around", "fetch.attempts", "fetch.first_pa
 _WINDOW = ("field.", "camera.", "noise.", "psf.", "window.", "eclipses.", "thresholds.")
 _CALIBRATED = ("tolerance.", "vet.")
 # A run records these for the commands that follow it.
-FOR_LATER = ("assign.", *_CALIBRATED, "simulate.")
+FOR_LATER = ("assign.", *_CALIBRATED, "calibration.", "simulate.")
 _RUN = (*_STORE, *_PART_OF_HATS, *_WINDOW, "targets.", "budget.", *FOR_LATER)
 
 APPLIED: dict[str, tuple[str, ...]] = {
@@ -29,7 +29,15 @@ APPLIED: dict[str, tuple[str, ...]] = {
     "run on star files": _RUN,
     "assign": ("budget.", "assign.", *_LIST, "cluster."),
     "assign --calibrated": ("budget.", "assign.", *_LIST, *_CALIBRATED, "cluster."),
-    "vet": (*_CALIBRATED, "assign.binary_share", "targets.match", "series.", "cluster."),
+    "vet": (
+        *_CALIBRATED,
+        "calibration.",
+        "match.",
+        "assign.binary_share",
+        "targets.match",
+        "series.",
+        "cluster.",
+    ),
     "match": ("match.",),
     "simulate": ("simulate.", *_CALIBRATED, "assign.binary_share", "cluster."),
     "inspect": (),

@@ -57,6 +57,12 @@ def cameras_per_unit(settings: Settings) -> int:
     return per_view[settings.field.view]
 
 
+def jitter_per_exposure_px(settings: Settings) -> float:
+    """The white pointing error of one exposure of one camera that leaves `tolerance.jitter_px` in an hour."""
+    exposures_per_h = 3600 / settings.camera.cadence_s * cameras_per_unit(settings)
+    return settings.tolerance.jitter_px * exposures_per_h**0.5
+
+
 def notices(settings: Settings) -> list[str]:
     """What is made up about the instrument, in sentences that every output must carry."""
     sentences = []

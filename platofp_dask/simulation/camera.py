@@ -31,6 +31,10 @@ class Camera:
         per_hour = 3600 / self.settings.camera.cadence_s
         return duration_h * per_hour * self.settings.eclipses.n_transits * n_cameras
 
+    def jitter_px(self, duration_h: float) -> float:
+        """The pointing error in the mean of all transits."""
+        return self.settings.tolerance.jitter_px / np.sqrt(duration_h * self.settings.eclipses.n_transits)
+
     def stack(self, mean_e: np.ndarray, n_exposures: float, n_trials: int = 1) -> np.ndarray:
         """Means of many exposures as [trial, pixel], sky removed. A sum of Poisson counts is Poisson too."""
         noise = self.settings.noise
@@ -51,8 +55,15 @@ def measure(before_e: np.ndarray, during_e: np.ndarray, mask: np.ndarray) -> np.
     return np.column_stack([1 - during[:, 0] / before[:, 0], shift_px * is_wide])
 
 
-def errors(before_e: np.ndarray, variance_e2: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The errors of what `measure` gives, from its answer to a small nudge of each pixel."""
+def errors(before_e: np.ndarray, noise_e: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The errors of what `measure` gives, from its answer to a small part of each noise [noise, pixel]."""
     nudge = 1e-3
-    nudged_e = before_e + np.diag(nudge * np.sqrt(variance_e2))
-    return np.linalg.norm(measure(before_e, nudged_e, mask), axis=0) / nudge
+    return np.linalg.norm(measure(before_e, before_e + nudge * noise_e, mask), axis=0) / nudge
+
+
+def levels(before_e: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """A mask's flux, and its centroid in x and y from the window's corner."""
+    flux_e = before_e @ mask
+    return np.array(
+        [flux_e, before_e @ (mask * (COLUMN + 0.5)) / flux_e, before_e @ (mask * (ROW + 0.5)) / flux_e]
+    )

@@ -1,4 +1,4 @@
-"""One simulated target: an instrument that is a little off, and the events that it detects."""
+"""One simulated target: the events on and around it, and what its windows measure of them."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,38 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from platofp_dask.config import Settings
-from platofp_dask.instrument.psf_table import PsfTable
 from platofp_dask.instrument.views import cameras_per_unit
-from platofp_dask.simulation.camera import Camera, errors, measure, pixels_of
-from platofp_dask.vetting import priors
-from platofp_dask.vetting.signals import ERRORS, READOUT_UNITS, READOUTS
-from platofp_dask.window.calibrated.tolerance import widened
+from platofp_dask.simulation.camera import COLUMN, Camera, errors, levels, measure, pixels_of
+from platofp_dask.simulation.true_windows import Frame, catalogued_ids, places_within, true_windows
+from platofp_dask.vetting.evidence import priors
+from platofp_dask.vetting.signals import ERRORS, LEVELS, READOUT_UNITS, READOUTS
 from platofp_dask.window.metrics import CARRIED_METRICS
-from platofp_dask.window.pixels import render
 from platofp_dask.window.records import Population
 
 # The priors make events rare. All are made more frequent alike, until the commonest comes this often.
 _EVENTS_PER_STAR = 0.5
-
-
-class Frame(NamedTuple):
-    """One of the target's windows, as the catalogue has it. The target is the first star."""
-
-    psf: PsfTable
-    source_id: np.ndarray
-    x_px: np.ndarray
-    y_px: np.ndarray
-    flux_e: np.ndarray
-    zero_mag_e: float
-    sky_to_px: np.ndarray
-    metric: str
-    mask_nom: int
-    mask_second: int
+_FAR = -1
 
 
 class Events(NamedTuple):
     kind: np.ndarray
-    source: np.ndarray  # a place among the catalogued stars, and then the uncatalogued ones
+    source: np.ndarray  # a place among the catalogued stars and then the uncatalogued ones, or _FAR
     depth_ppm: np.ndarray
     duration_h: np.ndarray
 
@@ -50,34 +34,43 @@ def simulate_target(
     random: np.random.Generator,
 ) -> Iterator[list[dict[str, Any]]]:
     """The signals of one target that reach the FP threshold. Each has a row for each frame."""
-    ids = np.r_[frames[0].source_id[0], np.unique(np.concatenate([frame.source_id[1:] for frame in frames]))]
+    ids = catalogued_ids(frames)
     events, hidden = _draw_events(len(ids), stars_per_px2, population, settings, random)
     if not len(events.kind):
         return
-    images_e = _true_images(frames, ids, hidden, settings, random)
+    windows = true_windows(frames, hidden, settings, random)
+    images_e = np.array([window.images_e() for window in windows])
+    slopes_e = np.zeros((len(windows), 2, *images_e.shape[1:]))
+    if settings.tolerance.jitter_px:
+        slopes_e = np.array([window.slopes_e() for window in windows])
     camera = Camera(settings, random)
     nominal = np.array([pixels_of(frame.mask_nom) for frame in frames])
-    catalogued_e = images_e[:, : len(ids)].sum(axis=1)
-    n_exposures = camera.n_exposures(events.duration_h, cameras_per_unit(settings))
-    loss_e = 1e-6 * events.depth_ppm * np.einsum("wsn,wn->s", images_e, nominal)[events.source]
-    noise_e = np.sqrt((camera.variance_e2(catalogued_e) * nominal).sum() / n_exposures)
 
-    for event in np.flatnonzero(loss_e > settings.thresholds.eta_fp * noise_e):
-        source = events.source[event]
-        is_catalogued = events.source[event] < len(ids)
+    for kind, source, depth_ppm, duration_h in zip(*events, strict=True):
+        # A hidden star is there only in its own event, since many more are drawn than a target has.
+        is_there = np.ones(images_e.shape[1], bool)
+        is_there[len(ids) : -1] = False
+        is_there[source] = True
+        before_e = images_e[:, is_there].sum(axis=1) + settings.simulate.background_e
+        source_e = _far_light_e(before_e, nominal, random) if source == _FAR else images_e[:, source]
+        loss_e = 1e-6 * depth_ppm * source_e
+        n_exposures = float(camera.n_exposures(duration_h, cameras_per_unit(settings)))
+        jitter_e = camera.jitter_px(duration_h) * slopes_e[:, :, is_there].sum(axis=2)
+        variance_e2 = (camera.variance_e2(before_e) * nominal).sum() / n_exposures
+        variance_e2 += ((jitter_e @ nominal[..., None]) ** 2).sum()
+        if (loss_e * nominal).sum() <= settings.thresholds.eta_fp * np.sqrt(variance_e2):
+            continue
         truth = {
-            "duration_h": events.duration_h[event],
+            "duration_h": duration_h,
             "n_transits": settings.eclipses.n_transits,
-            "true_source_id": ids[source] if is_catalogued else None,
-            "true_kind": events.kind[event],
-            "true_depth_ppm": events.depth_ppm[event],
+            "true_source_id": ids[source] if 0 <= source < len(ids) else None,
+            "true_kind": kind,
+            "true_depth_ppm": depth_ppm,
         }
-        rows = []
-        for frame, total_e, source_e in zip(frames, catalogued_e, images_e[:, source], strict=True):
-            before_e = total_e if is_catalogued else total_e + source_e
-            during_e = before_e - 1e-6 * events.depth_ppm[event] * source_e
-            rows.append(_readouts(frame, before_e, during_e, camera, np.asarray(n_exposures)[event]) | truth)
-        yield rows
+        yield [
+            _readouts(frame, before_e[n], loss_e[n], jitter_e[n], camera, n_exposures) | truth
+            for n, frame in enumerate(frames)
+        ]
 
 
 def _draw_events(
@@ -88,73 +81,89 @@ def _draw_events(
     random: np.random.Generator,
 ) -> tuple[Events, np.ndarray]:
     """The events, and the uncatalogued stars among their sources as [east px, north px, P]."""
-    planet_share = settings.vet.planet_share
-    binary_share = settings.assign.binary_share
     p_mag, per_star = priors.uncatalogued_magnitudes(settings)
     n_missing = per_star.sum() * stars_per_px2 * np.pi * priors.UNCATALOGUED_RADIUS_PX**2
-    shares = {"planet": planet_share} | dict.fromkeys(
-        ("target_binary", "neighbour", "uncatalogued"), binary_share
-    )
+    shares = {"planet": settings.vet.planet_share}
+    shares |= dict.fromkeys(("target_binary", "neighbour", "uncatalogued"), settings.assign.binary_share)
+    shares["far"] = settings.vet.far_share
     shares = {kind: share if kind in settings.simulate.kinds else 0.0 for kind, share in shares.items()}
     per_host = _EVENTS_PER_STAR * np.array(list(shares.values())) / (max(shares.values()) or 1)
-    rates = per_host * [1, 1, n_stars - 1, n_missing]
-    n_planets, n_own, n_neighbours, n_hidden = counts = random.poisson(rates)
+    counts = random.poisson(per_host * [1, 1, n_stars - 1, n_missing, 1])
+    n_planets, n_own, n_neighbours, n_hidden, n_far = counts
+    kind = np.repeat(list(shares), counts)
 
     neighbours = random.integers(1, max(n_stars, 2), n_neighbours)
-    source = np.r_[np.zeros(n_planets + n_own, int), neighbours, n_stars + np.arange(n_hidden)]
+    source = np.r_[
+        np.zeros(n_planets + n_own, int), neighbours, n_stars + np.arange(n_hidden), np.full(n_far, _FAR)
+    ]
     eclipse = random.integers(len(population.depth_ppm), size=len(source))
     depth_ppm = population.depth_ppm[eclipse]
     duration_h = population.duration_h[eclipse]
-    planets = settings.simulate.planet or _draw_planets(n_planets, random)
-    depth_ppm[:n_planets], duration_h[:n_planets] = planets
-    radius_px = priors.UNCATALOGUED_RADIUS_PX * np.sqrt(random.random(n_hidden))
-    angle = random.uniform(0, 2 * np.pi, n_hidden)
+    depth_ppm[:n_planets], duration_h[:n_planets] = settings.simulate.planet or draw_planets(
+        n_planets, random
+    )
+    depth_ppm[kind == "far"] = _draw_depths_ppm(priors.FAR_DEPTHS_PPM, n_far, random).clip(max=10_000)
     hidden_p_mag = random.choice(p_mag, n_hidden, p=per_star / per_star.sum())
-    hidden = [radius_px * np.sin(angle), radius_px * np.cos(angle), hidden_p_mag]
-    return Events(np.repeat(list(shares), counts), source, depth_ppm, duration_h), np.array(hidden)
+    return Events(kind, source, depth_ppm, duration_h), np.vstack(
+        [places_within(n_hidden, random), hidden_p_mag]
+    )
 
 
-def _draw_planets(n_planets: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    weights, medians_ppm, sigmas = np.array(priors.PLANET_DEPTHS_PPM).T
-    law = random.choice(len(weights), n_planets, p=weights)
-    (median_h, sigma) = priors.PLANET_DURATION_H
-    depth_ppm = random.lognormal(np.log(medians_ppm[law]), sigmas[law]).clip(max=1e6)
+def draw_planets(n_planets: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Depths in ppm, and durations in hours."""
+    median_h, sigma = priors.PLANET_DURATION_H
+    depth_ppm = _draw_depths_ppm(priors.PLANET_DEPTHS_PPM, n_planets, random)
     return depth_ppm, random.lognormal(np.log(median_h), sigma, n_planets)
 
 
-def _true_images(
-    frames: list[Frame], ids: np.ndarray, hidden: np.ndarray, settings: Settings, random: np.random.Generator
+def _draw_depths_ppm(
+    laws: tuple[tuple[float, float, float], ...], n_events: int, random: np.random.Generator
 ) -> np.ndarray:
-    """[frame, source, pixel], with errors as large as the tolerances."""
-    tolerance = settings.tolerance
-    images_e = np.zeros((len(frames), len(ids) + hidden.shape[1], 36))
-    flux_factor = np.r_[1, random.lognormal(0, tolerance.flux, len(ids) - 1)]
-    common_width, *own_widths = random.lognormal(0, tolerance.psf_width / np.sqrt(2), 1 + len(frames))
-    for image_e, frame, own_width in zip(images_e, frames, own_widths, strict=True):
-        places = np.r_[0, 1 + ids[1:].searchsorted(frame.source_id[1:])]
-        hidden_px = frame.sky_to_px @ hidden[:2] + [frame.x_px[:1], frame.y_px[:1]]
-        displacement_px = random.normal(0, tolerance.position_px, (2, 1))
-        x_px, y_px = np.hstack([[frame.x_px, frame.y_px], hidden_px]) + displacement_px
-        flux_e = np.r_[frame.flux_e * flux_factor[places], frame.zero_mag_e * 10 ** (-0.4 * hidden[2])]
-        psf = widened(frame.psf, common_width * own_width)
-        image_e[np.r_[places, len(ids) : len(image_e)]] = render(psf, x_px, y_px, flux_e)
-    return images_e
+    weights, medians_ppm, sigmas = np.array(laws).T
+    law = random.choice(len(weights), n_events, p=weights)
+    return random.lognormal(np.log(medians_ppm[law]), sigmas[law]).clip(max=1e6)
+
+
+def _far_light_e(before_e: np.ndarray, nominal: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Light that is even, or along a column, in all windows or in one. It matches that in a nominal mask."""
+    light = np.ones_like(before_e)
+    if random.random() < 0.5:
+        brightest = (before_e * nominal).argmax(axis=1)
+        light *= COLUMN[brightest, None] == COLUMN
+    window = random.integers(len(light))
+    if random.random() < 0.5:
+        light[np.arange(len(light)) != window] = 0
+    return light * (before_e[window] @ nominal[window]) / (light[window] @ nominal[window])
 
 
 def _readouts(
-    frame: Frame, before_e: np.ndarray, during_e: np.ndarray, camera: Camera, n_exposures: float
-) -> dict[str, Any]:
+    frame: Frame,
+    before_e: np.ndarray,
+    loss_e: np.ndarray,
+    jitter_e: np.ndarray,
+    camera: Camera,
+    n_exposures: float,
+) -> dict[str, float]:
     """As in the paper, the light out of transit is taken as known."""
-    noisy_e = camera.stack(during_e, n_exposures)
-    variance_e2 = camera.variance_e2(before_e) / n_exposures
-    found = np.full((2, len(READOUTS)), np.nan)
-    nominal = pixels_of(frame.mask_nom)
-    found[:, 0] = measure(before_e, noisy_e, nominal)[0, 0], errors(before_e, variance_e2, nominal)[0]
-    if frame.metric != "none":
-        metric = CARRIED_METRICS[frame.metric]
-        second = nominal if metric.mask == "nom" else pixels_of(frame.mask_second)
-        found[:, 1:] = measure(before_e, noisy_e, second)[0], errors(before_e, variance_e2, second)
-        not_measured = [1] if metric.kind == "centroid" else [2, 3]
-        found[:, not_measured] = np.nan
-    values, value_errors = found / READOUT_UNITS
-    return dict(zip(READOUTS + ERRORS, [*values, *value_errors], strict=True))
+    during_e = camera.stack(before_e - loss_e, n_exposures) + camera.random.normal(size=2) @ jitter_e
+    noise_e = np.vstack([np.diag(np.sqrt(camera.variance_e2(before_e) / n_exposures)), jitter_e])
+
+    def in_mask(mask: np.ndarray) -> np.ndarray:
+        """The values, errors and levels of its flux, x and y."""
+        return np.array(
+            [measure(before_e, during_e, mask)[0], errors(before_e, noise_e, mask), levels(before_e, mask)]
+        )
+
+    found = np.full((3, len(READOUTS)), np.nan)
+    nominal = in_mask(pixels_of(frame.mask_nom))
+    found[:, 0] = nominal[:, 0]
+    metric = CARRIED_METRICS.get(frame.metric)
+    if metric and metric.mask == "nom":
+        found[:, 2:] = nominal[:, 1:]
+    elif metric:  # a centroid comes with its mask's flux
+        n_readouts = 3 if metric.kind == "centroid" else 1
+        found[:, 1 : 1 + n_readouts] = in_mask(pixels_of(frame.mask_second))[:, :n_readouts]
+    row = dict(zip(READOUTS + ERRORS, (found[:2] / READOUT_UNITS).ravel(), strict=True))
+    if camera.settings.simulate.levels:
+        row |= zip(LEVELS, found[2], strict=True)
+    return row

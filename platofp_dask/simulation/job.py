@@ -14,7 +14,8 @@ from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.simulation.events import Frame, simulate_target
+from platofp_dask.simulation.events import simulate_target
+from platofp_dask.simulation.true_windows import Frame
 from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import (
     TileWindows,
@@ -26,9 +27,9 @@ from platofp_dask.survey.chosen_windows import (
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
-from platofp_dask.vetting.priors import stars_per_px2
+from platofp_dask.vetting.evidence.priors import stars_per_px2
+from platofp_dask.vetting.quarters import assigned_windows
 from platofp_dask.vetting.window_geometry import Columns, sky_to_pixels, window_pixels
-from platofp_dask.vetting.windows import assigned_windows
 from platofp_dask.window.pixels import expose_at, window_corner
 
 _COLUMNS = ["ra", "dec", "ccd", "n_contaminants", "mask_nom"]
@@ -75,6 +76,7 @@ def _windows(revisit: Revisit) -> pd.DataFrame:
         log.warning("The run has no assignment, so the signals have nominal depths only.")
         on_board = choose_on_board(revisit).windows
         assigned = on_board[["source_id", "unit"]].assign(metric="none", mask_second=0)
+        assigned["quarter"] = revisit.settings.field.quarter
     if assigned.empty:
         raise PlatofpError(f"{revisit.run.path} has no target on board to simulate. Check the run.")
     windows = revisit.windows_of(assigned["source_id"].unique(), _COLUMNS)
@@ -106,7 +108,7 @@ def _simulate_tile(job: TileWindows, method: Method) -> pd.DataFrame:
             frames[row] = Frame(scene.psf, *stars, zero_mag_e, sky_to_px[row], *carried)
 
     keys = dict.fromkeys(
-        ["trial", "source_id", "group", unit_column(settings), "metric", "mask_nom", "mask_second"]
+        ["trial", "source_id", "group", unit_column(settings), "quarter", "metric", "mask_nom", "mask_second"]
     )
     found: list[dict[str, Any]] = []
     for rows in np.split(np.arange(len(frames)), first_rows(columns["trial"])[1:-1]):

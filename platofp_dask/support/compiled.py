@@ -49,7 +49,7 @@ class _CachedFunction:
         self._function = function
 
     def call(self, *arguments: Any, **keywords: Any) -> Any:
-        if self._dispatcher.signatures or _is_sound(self._folder):
+        if self._dispatcher.overloads or _is_sound(self._folder):
             return self._run(*arguments, **keywords)
         with ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # with no locks, two processes may both compile
@@ -61,14 +61,14 @@ class _CachedFunction:
 
     def _run(self, *arguments: Any, **keywords: Any) -> Any:
         dispatcher = self._dispatcher
-        n_signatures = len(dispatcher.signatures)
+        n_signatures = len(dispatcher.overloads)
         try:
             return dispatcher(*arguments, **keywords)
         except OSError:  # compiled code uses no files, so this is the cache's fault
             self._dispatcher = numba.njit(**_OPTIONS)(self._function)
             return self._dispatcher(*arguments, **keywords)
         finally:
-            if len(dispatcher.signatures) > n_signatures and dispatcher.stats.cache_misses:
+            if len(dispatcher.overloads) > n_signatures and dispatcher.stats.cache_misses:
                 with suppress(OSError):
                     write_json(self._folder / _CHECKSUMS, _checksums(self._folder))
 

@@ -64,7 +64,8 @@ def window_scenes(
 
 
 def scene_tolerance(scene: Scene, settings: Settings) -> Tolerance:
-    return tolerance_of(scene.psf, **settings.tolerance.model_dump())
+    tolerance = settings.tolerance
+    return tolerance_of(scene.psf, tolerance.position_px, tolerance.psf_width, tolerance.flux)
 
 
 def read_false_positives(run: Run, tile_name: str, columns: list[str]) -> pd.DataFrame:

@@ -1,108 +1,70 @@
-"""`platofp vet`: read the signals, find their windows, judge them on the cluster, and gather the results."""
+"""`platofp vet` on a run: read the signals, find their windows, judge them on the cluster, and conclude."""
 
 import os
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from platofp_dask import __version__
-from platofp_dask.cluster.client import Cluster
-from platofp_dask.config import Settings
+from platofp_dask.ephemerides.reading import read_ephemerides
+from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import notices, unit_column
-from platofp_dask.support.files import atomic, write_json
-from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import in_batches
-from platofp_dask.survey.results import RUN_FORMAT, SYNTHETIC_NOTICE, Run, write_csv
-from platofp_dask.survey.revisit import Revisit
-from platofp_dask.vetting.motions import warn_of_drift
-from platofp_dask.vetting.priors import make_priors
-from platofp_dask.vetting.probabilities import NO_FITS, NO_SOURCES, Evidence, judge_signals
-from platofp_dask.vetting.score import score
-from platofp_dask.vetting.signals import ERRORS, READOUTS, read_signals
-from platofp_dask.vetting.verdicts import signal_table, source_table
+from platofp_dask.survey.results import SYNTHETIC_NOTICE
+from platofp_dask.vetting.evidence.priors import make_priors
+from platofp_dask.vetting.experiments import REAL_COLUMNS, WHOLE_COLUMNS, judge_tile
+from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
+from platofp_dask.vetting.judged import Judged, joined
+from platofp_dask.vetting.quarters import Quarters
+from platofp_dask.vetting.signals import read_signals
 from platofp_dask.vetting.windows import find_windows
-
-_WHOLE = ["number", "source_id", "unit", "tile", "ccd", "n_contaminants", "mask_nom", "mask_second"]
-_REAL = ["p_mag", "ra", "dec", "window_x_px", "window_y_px", "duration_h", "n_transits", *READOUTS, *ERRORS]
+from platofp_dask.window.saturation import FLAGS
 
 
-class Findings(NamedTuple):
-    """`signals` is indexed by the signal's number, which is also a column of `sources` and `windows`."""
-
-    signals: pd.DataFrame
-    sources: pd.DataFrame
-    windows: pd.DataFrame
-    evidence: dict[int, Evidence]
-    record: dict[str, Any]
-
-
-def vet_signals(
-    run: Run, signals_source: Any, settings: Settings, scratch: Path, cluster: Cluster, *, with_pages: bool
-) -> Findings:
-    label = str(signals_source) if isinstance(signals_source, str | os.PathLike) else "the table of signals"
-    table = read_signals(signals_source, label)
-    revisit = Revisit(run, settings, scratch, cluster)
-    rows = find_windows(table, revisit)
-    usable = rows[rows["problem"] == ""]
-    windows = pd.concat([usable[_WHOLE].astype(np.int64), usable[_REAL].astype(float)], axis=1)
-    windows["has_page"] = _has_page(usable, settings) & with_pages
-
-    prior = make_priors(settings, revisit.method.population)
-    judged = revisit.map_tiles("Vetting", judge_signals, in_batches(windows, "number"), prior=prior)
-    parts = [part for _, part in judged]
-    fits = pd.concat([part.signals for part in parts] or [NO_FITS]).set_index("number")
-    sources = source_table(
-        pd.concat([part.sources for part in parts] or [NO_SOURCES], ignore_index=True), fits, settings.vet
+def vet_signals(quarters: Quarters, source: Any, known: Sequence[Any], *, with_pages: bool) -> Findings:
+    """`source` has the signals, and each of `known` some binaries. They are files, or tables in memory."""
+    run = quarters.revisit.run
+    settings = quarters.revisit.settings
+    label = str(source) if isinstance(source, str | os.PathLike) else "the table of signals"
+    table = read_signals(source, label)
+    has_ephemerides = {"period_d", "epoch_d"} <= table.given
+    if known and not has_ephemerides:
+        raise PlatofpError(
+            f"{label} has no ephemerides to match with known binaries. Add period_d and epoch_d."
+        )
+    origin = Origin(
+        run=str(run.path),
+        signals_file=label,
+        notices=[SYNTHETIC_NOTICE] * run.typed_summary.synthetic + notices(settings),
+        truth=sorted(table.given & {"true_source_id", "true_kind"}),
+        unit=unit_column(settings),
+        ephemerides=read_ephemerides(source, label) if has_ephemerides else None,
+        known=[read_ephemerides(binaries, "the table of known binaries") for binaries in known],
     )
-    signals = signal_table(rows, fits, sources, settings.vet)
-    for name in sorted(table.given & {"true_source_id", "true_kind"}) + ["name"] * bool(rows["name"].any()):
-        signals[name] = rows.groupby("number")[name].first()
-    sources.insert(0, "signal", signals["signal"].loc[sources["number"]].to_numpy())
-    _warn_of_lacking_targets(rows)
-    if settings.field.star_epoch is None:
-        warn_of_drift(sources)
+    rows, judged = judge_rows(find_windows(table, quarters), quarters, with_pages=with_pages)
+    return conclude(rows, judged, origin, settings)
 
-    record = {
-        "format_version": RUN_FORMAT,
-        "platofp_version": __version__,
-        "run": str(run.path),
-        "signals_file": label,
-        "notices": [SYNTHETIC_NOTICE] * run.typed_summary.synthetic + notices(settings),
-        "settings": settings.model_dump(
-            mode="json", include={"tolerance": True, "vet": True, "assign": {"binary_share"}}
-        ),
-        "unit": unit_column(settings),
-        "verdicts": {
-            name: int((signals["verdict"] == name).sum()) for name in ("on_target", "off_target", "undecided")
-        },
-        "n_untrusted": int((~signals["is_trusted"]).sum()),
-        "score": score(signals.assign(true_kind=signals.get("true_kind", "")))
-        if "true_source_id" in table.given
-        else None,
-    }
-    return Findings(
-        signals, sources, usable, {n: shown for part in parts for n, shown in part.evidence.items()}, record
+
+def judge_rows(rows: pd.DataFrame, quarters: Quarters, *, with_pages: bool) -> tuple[pd.DataFrame, Judged]:
+    """The rows with `is_left_out`, for a window that saturates or lies under a trail, and the evidence."""
+    revisit = quarters.revisit
+    is_left_out = rows[list(FLAGS)].any(axis=1).to_numpy(bool, copy=True)
+    places = np.flatnonzero((rows["problem"] == "") & ~is_left_out)
+    usable = rows.iloc[places]
+    windows = pd.concat([usable[WHOLE_COLUMNS].astype(np.int64), usable[REAL_COLUMNS].astype(float)], axis=1)
+    paged = numbers_with_pages(usable, revisit.settings) if with_pages else set()
+    windows["has_page"] = usable["number"].isin(paged)
+    tasks = revisit.map_tiles(
+        "Vetting",
+        judge_tile,
+        in_batches(windows, "number"),
+        priors=make_priors(revisit.settings, revisit.method.population),
+        settings_by_quarter={n: quarters.settings_in(n) for n in windows["quarter"].unique().tolist()},
     )
-
-
-def _has_page(rows: pd.DataFrame, settings: Settings) -> pd.Series:
-    if unknown := set(settings.vet.pages) - set(rows["signal"]):
-        log.warning(f"No page is drawn for '{min(unknown)}', which is no signal that can be judged.")
-    return rows["signal"].isin(settings.vet.pages) | (rows["number"].nunique() <= settings.vet.max_pages)
-
-
-def _warn_of_lacking_targets(rows: pd.DataFrame) -> None:
-    for problem, signals in rows[rows["problem"] != ""].groupby("problem")["signal"].unique().head(5).items():
-        log.warning(f"{len(signals):,} signal(s), such as '{signals[0]}', stay undecided. {problem}")
-
-
-def write_tables(findings: Findings, folder: Path) -> None:
-    sources = findings.sources.drop(columns="number")
-    for name, table in (("signals", findings.signals), ("sources", sources)):
-        with atomic(folder / f"{name}.parquet") as partial:
-            table.to_parquet(partial, index=False)
-        write_csv(folder / f"{name}.csv", table)
-    write_csv(folder / "follow_up.csv", sources[~sources["is_cleared"]].drop(columns="is_cleared"))
-    write_json(folder / "vetting.json", findings.record)
+    parts = []
+    for its_rows, (judged, is_saturated) in tasks:
+        is_left_out[places[its_rows]] = is_saturated
+        if judged is not None:
+            parts.append(judged)
+    return rows.assign(is_left_out=is_left_out), joined(parts)

@@ -6,14 +6,20 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.support.log import log
-from platofp_dask.vetting.signals import ERRORS, LIKE_A_READOUT, READOUTS, refuse
+from platofp_dask.vetting.quarters import WINDOW_KEYS
+from platofp_dask.vetting.signals import ERRORS, LEVELS, LIKE_A_READOUT, READOUTS, refuse
 from platofp_dask.window.masks import extended_mask
 from platofp_dask.window.metrics import CARRIED_METRICS
 
 _FLUXES = tuple(name for name, metric in CARRIED_METRICS.items() if metric.kind == "flux")
 _CENTROIDS = tuple(name for name, metric in CARRIED_METRICS.items() if metric.kind == "centroid")
 _READOUTS_OF = {_FLUXES: ["second_depth_ppm"], _CENTROIDS: ["shift_x_px", "shift_y_px"]}
-_METRICS_OF = {readout: metrics for metrics, readouts in _READOUTS_OF.items() for readout in readouts}
+# A centroid comes with its mask's flux. In the nominal mask, that says nothing new.
+_METRICS_OF = {
+    "second_depth_ppm": _FLUXES + _CENTROIDS,
+    "second_flux_e": _FLUXES + _CENTROIDS,
+    **dict.fromkeys(["shift_x_px", "shift_y_px", "centroid_x_px", "centroid_y_px"], _CENTROIDS),
+}
 _NO_PIXELS = 0
 
 
@@ -21,7 +27,7 @@ def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) 
     """Settle `metric`, `mask_nom` and `mask_second`. The run has `run_mask_nom`, `mask_ext`, `mask_sec`."""
     planned = pd.DataFrame({"metric": "", "mask_second": _NO_PIXELS}, rows.index)
     if assigned is not None:
-        keys = {"source_id": "Int64", "unit": "Int64"}
+        keys = dict.fromkeys(WINDOW_KEYS, "Int64")
         planned = rows[list(keys)].merge(assigned.astype(keys | {"metric": str}), how="left")
     planned_metric = planned["metric"].fillna("").to_numpy(str)
 
@@ -30,7 +36,8 @@ def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) 
     for row in np.flatnonzero(nominal != _bits(rows["run_mask_nom"])):
         extended[row] = extended_mask(nominal[row], ring_px)
     secondary = _bits(rows["mask_sec"])
-    secondary = np.where(secondary == _NO_PIXELS, extended, secondary)
+    has_no_contaminant = rows["mask_sec"].isin([_NO_PIXELS])  # blank in a quarter with no run
+    secondary = np.where(has_no_contaminant, extended, secondary)
 
     # A second mask with no metric named serves whatever the row measured in it.
     has_own_mask = rows["mask_second"].notna().to_numpy()
@@ -77,6 +84,11 @@ def with_metrics_readouts(rows: pd.DataFrame, unread: list[str]) -> pd.DataFrame
         remedy = "Give metric, and for a tailored one mask_second, or run 'platofp assign' first."
         refuse(rows, is_given & ~is_foreign & has_no_mask, f"the mask of {value} is not known. {remedy}")
         rows.loc[is_foreign | has_no_mask, [value, error]] = np.nan
+    for level in LEVELS[1:]:
+        is_foreign = ~rows["metric"].isin(["", *_METRICS_OF[level]])
+        rows.loc[is_foreign | (rows["mask_second"] == _NO_PIXELS), level] = np.nan
+    has_no_centroid = (rows["centroid_x_px"] == 0) & (rows["centroid_y_px"] == 0)
+    rows.loc[has_no_centroid, ["centroid_x_px", "centroid_y_px"]] = np.nan
     return rows
 
 

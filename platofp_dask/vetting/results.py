@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REJECTED = "The target does not fit."
+CLEARED = "No other source is likely."
 SCORE_NAMES = {
     "caught": "FPs caught (off_target)",
     "named": "Caught FPs whose likeliest star is the true one",
@@ -19,6 +20,8 @@ SCORE_NAMES = {
     "planets_cleared": "Planets cleared (on_target)",
     "target_binaries_rejected": "The target's own eclipses, wrongly rejected",
     "uncatalogued_caught": "FPs from uncatalogued stars, caught",
+    "far_caught": "FPs from far sources, caught",
+    "far_cleared": "FPs from far sources, wrongly cleared",
 }
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from platofp_dask.catalog.known_layouts import ENTRY_NAMES, KNOWN_LAYOUTS
 from platofp_dask.catalog.targets.target_list import entries_of
+from platofp_dask.ephemerides.columns import LAYOUT as EPHEMERIS_LAYOUT
 from platofp_dask.errors import PlatofpError
 from platofp_dask.tables.cells import identifiers, texts
 from platofp_dask.tables.columns import Number, NumberReader, names_of, note_unread_columns
@@ -27,26 +28,38 @@ NUMBERS = (
     Number("shift_y_px", "px", -6, 6),
     Number("shift_x_error_px", "px", 0, 1e3),
     Number("shift_y_error_px", "px", 0, 1e3),
+    Number("flux_e", "e", -1e12, 1e12),
+    Number("second_flux_e", "e", -1e12, 1e12),
+    Number("centroid_x_px", "px", -6, 12),  # a faint mask's can lie beyond the window
+    Number("centroid_y_px", "px", -6, 12),
     Number("window_x_px", "px", 0, 6),
     Number("window_y_px", "px", 0, 6),
     Number("duration_h", "h", 1e-3, 1e4),
     Number("n_transits", "", 1, 1e6, is_whole=True),
+    Number("quarter", "", 1, 1000, is_whole=True),
     Number("group", "", 0, 4, is_whole=True),
     Number("camera", "", 0, 240, is_whole=True),
 )
 _MASKS = ("mask_nom", "mask_second")
 _INTEGERS = (*_MASKS, "true_source_id")  # too long for a float
 _TEXTS = ("signal", "metric", "true_kind")
+_OF_EPHEMERIDES = ("period_d", "epoch_d", "period_error_d", "epoch_error_d")  # which have their own reader
 
 # In the order of window.calibrated.readouts, with the factors that make them shares and pixels.
 READOUTS = ("depth_ppm", "second_depth_ppm", "shift_x_px", "shift_y_px")
 ERRORS = ("depth_error_ppm", "second_depth_error_ppm", "shift_x_error_px", "shift_y_error_px")
+LEVELS = ("flux_e", "second_flux_e", "centroid_x_px", "centroid_y_px")
 READOUT_UNITS = np.array([1e-6, 1e-6, 1, 1])
 SIGNAL_METRICS = ("none", *CARRIED_METRICS)
 MAX_ROWS = 5_000_000
 
 LAYOUT = Layout(
-    names=ENTRY_NAMES | names_of(NUMBERS) | {name: (name,) for name in (*_INTEGERS, *_TEXTS)},
+    names={
+        **ENTRY_NAMES,
+        **names_of(NUMBERS),
+        **{name: (name,) for name in (*_INTEGERS, *_TEXTS)},
+        **{name: EPHEMERIS_LAYOUT.names[name] for name in _OF_EPHEMERIDES},
+    },
     needs={
         "the target": [
             {"source_id"},
@@ -65,7 +78,9 @@ LAYOUT = Layout(
 )
 # A misspelt error would silently give way to the noise model's, and a misspelt readout be lost.
 LIKE_A_READOUT = r"depth|shift|centroid|second|[est]fx|cob|ppm|px|pix|(^|\W|_)d[xy]($|\W|_)"
-_LIKE_OURS = rf"^(?!true_).*({LIKE_A_READOUT}|mask|transit|dur|window|err|sigma|unc|metric|group|cam)"
+_LIKE_OURS = (
+    rf"^(?!true_).*({LIKE_A_READOUT}|mask|transit|dur|window|err|sigma|unc|metric|group|cam|quart|flux)"
+)
 
 
 class SignalTable(NamedTuple):
@@ -151,6 +166,7 @@ def _require_whole_rows(rows: pd.DataFrame) -> None:
     )
     is_half_placed = rows["window_x_px"].isna() != rows["window_y_px"].isna()
     refuse(rows, is_half_placed, "give both window_x_px and window_y_px, or neither.")
+    refuse(rows, rows["flux_e"] <= 0, "flux_e is {flux_e:g}. Give the mask's electrons, or leave it blank.")
     refuse(rows, rows["mask_nom"].isin([0]), "mask_nom has no pixel. Correct it, or leave it blank.")
 
 

@@ -1,107 +1,91 @@
-"""The tables `signals` and `sources`, from the fits."""
+"""The table `signals`: each signal's verdict, with its reason and what a scientist asks next."""
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from platofp_dask.config.method import VetSettings
-from platofp_dask.instrument.pointing import unit_vectors
-from platofp_dask.vetting.motions import MOTION_COLUMNS
-from platofp_dask.vetting.results import REJECTED
-from platofp_dask.window.saturation import FLAGS
+from platofp_dask.vetting.evidence.agreement import Part
+from platofp_dask.vetting.judged import OFFSET_COLUMNS
+from platofp_dask.vetting.parents import PARENT_COLUMNS
+from platofp_dask.vetting.results import CLEARED, REJECTED
+from platofp_dask.vetting.sources import BRIGHTENING_SIGMA
 
-_LEAST_SIGMA, _BRIGHTENING_SIGMA = 3, 5
-# Beyond the strongest neighbours, a star is listed if it could make the signal with three times its light.
-_ALWAYS_LISTED, _DEEPEST_PPM = 10, 3e6
-_SATURATED = " A window saturates or a bleed trail crosses it, so the test cannot be trusted here."
-
-
-def source_table(sources: pd.DataFrame, fits: pd.DataFrame, vet: VetSettings) -> pd.DataFrame:
-    """Each signal's stars, the likeliest first, in the terms of a ground observer."""
-    target = sources[sources["is_target"]].set_index("number").loc[sources["number"]]
-    ra_deg, dec_deg = target["ra"].to_numpy(), target["dec"].to_numpy()
-    vectors = unit_vectors(sources["ra"].to_numpy(), sources["dec"].to_numpy())
-    east, north = (
-        (vectors * axis).sum(axis=-1)
-        for axis in (unit_vectors(ra_deg + 90, 0 * dec_deg), unit_vectors(ra_deg, dec_deg + 90))
-    )
-    separation_arcsec = np.where(sources["is_target"], 0, 3600 * np.degrees(np.arcsin(np.hypot(east, north))))
-    # No eclipse can make these signals, so they say nothing against any star.
-    is_no_eclipse = fits["has_impossible_shift"] | (fits["depth"] < -_BRIGHTENING_SIGMA * fits["depth_error"])
-    can_clear = ~is_no_eclipse.loc[sources["number"]].to_numpy()
-    table = sources[["number", "source_id", "probability"]].assign(
-        separation_arcsec=separation_arcsec,
-        position_angle_deg=np.where(
-            separation_arcsec > 1e-6, np.degrees(np.arctan2(east, north)) % 360, np.nan
-        ),
-        delta_p_mag=sources["p_mag"] - target["p_mag"].to_numpy(),
-        needed_depth_ppm=sources["needed_depth_ppm"],
-        ra=sources["ra"],
-        dec=sources["dec"],
-        p_mag=sources["p_mag"],
-        p_value=_p_values(
-            sources["chi_square"], fits["degrees_of_freedom"].loc[sources["number"]].to_numpy()
-        ),
-        is_target=sources["is_target"],
-        is_cleared=can_clear & (sources["probability"] < (1 - vet.sure_probability) / 10),
-        **{name: sources[name] for name in MOTION_COLUMNS},
-    )
-    could_be = (table["needed_depth_ppm"].abs() < _DEEPEST_PPM) | (table["probability"] > 1e-6)
-    is_listed = (
-        could_be
-        | table["is_target"]
-        | (sources.groupby("number")["spr"].rank(ascending=False) <= 1 + _ALWAYS_LISTED)
-    )
-    return table[is_listed].sort_values(["number", "probability", "source_id"], ascending=[True, False, True])
-
-
-def _p_values(chi_square: pd.Series, degrees: np.ndarray) -> np.ndarray:
-    """With a single readout there is nothing to test, and every source fits."""
-    return np.where(degrees > 0, chdtrc(np.maximum(degrees, 1), chi_square), 1.0)
+_LEAST_SIGMA = 3
+# Below this p-value, a window is said to fit its catalogue badly.
+_POOR_FIT = 1e-3
 
 
 def signal_table(
-    rows: pd.DataFrame, fits: pd.DataFrame, sources: pd.DataFrame, vet: VetSettings
+    rows: pd.DataFrame,
+    evidence: pd.DataFrame,
+    sources: pd.DataFrame,
+    parents: pd.DataFrame,
+    vet: VetSettings,
+    words: tuple[str, str],
 ) -> pd.DataFrame:
-    """A row for each signal, by its number. Those that could not be judged are undecided."""
+    """A row for each signal, by its number. Those that could not be judged are undecided.
+
+    `rows` have `signal`, `source_id`, `problem` and `is_left_out`. `words` name a unit and a quarter.
+    """
     by_signal = rows.groupby("number")
-    target, best = (
-        sources[sources["is_target"]].set_index("number"),
-        sources.drop_duplicates("number").set_index("number"),
+    target = sources[sources["is_target"]].set_index("number")
+    best = sources.drop_duplicates("number").set_index("number")
+    is_uncleared = ~sources["is_cleared"] & ~sources["is_target"]
+    table = by_signal[["signal", "source_id"]].first()
+    evidence = evidence.reindex(table.index)
+    n_left_out = by_signal["is_left_out"].sum()
+    disagrees = evidence["agreement_p_value"] < vet.false_alarm_rate
+    table = table.assign(
+        verdict="undecided",
+        p_value=target["p_value"],
+        target_probability=target["probability"],
+        unknown_probability=evidence["unknown_probability"],
+        best_source_id=best["source_id"].astype("Int64"),
+        best_probability=best["probability"],
+        reason=by_signal["problem"].first(),
+        depth_ppm=1e6 * evidence["depth"],
+        depth_error_ppm=1e6 * evidence["depth_error"],
+        degrees_of_freedom=evidence["degrees_of_freedom"].astype("Int64"),
+        n_windows=by_signal.size(),
+        n_uncleared=is_uncleared.groupby(sources["number"]).sum().astype("Int64"),
+        is_trusted=n_left_out == 0,
+        n_left_out=n_left_out,
+        far_probability=evidence["far_probability"],
+        **{ours: parents.get(theirs, np.nan) for theirs, ours in PARENT_COLUMNS.items()},
+        **{name: evidence[name] for name in OFFSET_COLUMNS},
+        agreement_p_value=evidence["agreement_p_value"],
+        odd_one_out=evidence["odd_parts"][disagrees].map(lambda parts: _named(parts, words)),
+        catalogue_p_value=evidence["catalogue_p_value"],
+        unmasking_power=evidence["neighbour_power"],
     )
-    table = (
-        by_signal[["signal", "source_id"]]
-        .first()
-        .assign(
-            verdict="undecided",
-            p_value=target["p_value"],
-            target_probability=target["probability"],
-            unknown_probability=fits["unknown_probability"],
-            best_source_id=best["source_id"].astype("Int64"),
-            best_probability=best["probability"],
-            reason=by_signal["problem"].first(),
-            depth_ppm=1e6 * fits["depth"],
-            depth_error_ppm=1e6 * fits["depth_error"],
-            degrees_of_freedom=fits["degrees_of_freedom"].astype("Int64"),
-            n_windows=by_signal.size(),
-            n_uncleared=(~sources["is_cleared"] & ~sources["is_target"])
-            .groupby(sources["number"])
-            .sum()
-            .astype("Int64"),
-        )
-    )
-    is_flagged = rows.filter(FLAGS).any(axis=1).groupby(rows["number"]).any()
-    is_flagged |= fits["is_saturated"].reindex(table.index, fill_value=False)
-    is_sure = table["target_probability"] > vet.sure_probability
-    is_rejected, significance = (
-        table["p_value"] < vet.false_alarm_rate,
-        table["depth_ppm"] / table["depth_error_ppm"],
-    )
+    for name in ("parent", "odd_one_out"):
+        table[name] = table[name].astype("string")
+    table["is_parent_sure"] = table["is_parent_sure"].astype("boolean")
+    table["verdict"], table["reason"] = _verdicts(table, evidence["has_impossible_shift"].eq(True), vet)
+    table["rests_on_priors"] = (table["verdict"] == "on_target") & (evidence["power"] < 0.5)
+    table["reason"] += _remarks(table)
+    return table
+
+
+def _verdicts(
+    table: pd.DataFrame, has_impossible_shift: pd.Series, vet: VetSettings
+) -> tuple[np.ndarray, ...]:
+    significance = table["depth_ppm"] / table["depth_error_ppm"]
+    is_rejected = table["p_value"] < vet.false_alarm_rate
+    is_likely = table["target_probability"] > 0.5
+    has_parent = table["is_parent_sure"].fillna(False)
+    match = "It shares its ephemeris with " + table["parent"].fillna("")
+    half_of_the_doubt = (1 - table["target_probability"]) / 2
     # The first case that holds decides.
     cases = [
         (table["reason"] != "", "undecided", table["reason"]),
         (
-            fits["has_impossible_shift"].reindex(table.index, fill_value=False),
+            table["n_left_out"] == table["n_windows"],
+            "undecided",
+            "Every window saturates or a bleed trail crosses it, so nothing can be tested.",
+        ),
+        (
+            has_impossible_shift,
             "undecided",
             "No source can move the centroid so far at this depth. Are the shifts in px, and depths in ppm?",
         ),
@@ -111,14 +95,21 @@ def signal_table(
             "No source can give this signal in these masks. Check them, and the depths.",
         ),
         (
-            significance < -_BRIGHTENING_SIGMA,
+            significance < -BRIGHTENING_SIGMA,
             "undecided",
             "The star brightens. A loss of light has a positive depth.",
         ),
+        (has_parent & is_likely, "undecided", match + ", but the windows point to the target."),
+        (has_parent, "off_target", match + "."),
         (
-            is_rejected & (table["target_probability"] > 0.5),
-            "off_target",
+            is_rejected & is_likely,
+            "undecided",
             "The target does not fit, but no other source is likely. Check the errors, masks and tolerances.",
+        ),
+        (
+            is_rejected & (table["far_probability"] > 0.5),
+            "off_target",
+            "The target does not fit. The light is lost as to a source far beyond the window.",
         ),
         (
             is_rejected & (table["unknown_probability"] > 0.5),
@@ -126,28 +117,67 @@ def signal_table(
             "The target does not fit, and no catalogued star is likely.",
         ),
         (is_rejected, "off_target", REJECTED),
-        (
-            significance < _LEAST_SIGMA,
-            "undecided",
-            f"The nominal depth is below {_LEAST_SIGMA} sigma.",
-        ),
-        (is_sure, "on_target", "No other source is likely."),
+        (significance < _LEAST_SIGMA, "undecided", f"The nominal depth is below {_LEAST_SIGMA} sigma."),
+        (table["target_probability"] > vet.sure_probability, "on_target", CLEARED),
         (
             table["degrees_of_freedom"].fillna(0) == 0,
             "undecided",
             "A single depth cannot tell the target from other sources that are bright enough.",
         ),
         (
-            table["unknown_probability"] > (1 - table["target_probability"]) / 2,
+            table["far_probability"] > half_of_the_doubt,
+            "undecided",
+            "A source beyond the window would fit too.",
+        ),
+        (
+            table["unknown_probability"] > half_of_the_doubt,
             "undecided",
             "A source that is not in the catalogue would fit too.",
         ),
     ]
     conditions = [np.asarray(condition, bool) for condition, _, _ in cases]
-    table["verdict"] = np.select(conditions, [verdict for _, verdict, _ in cases], "undecided")
-    reason = np.select(
-        conditions, [np.asarray(words, object) for _, _, words in cases], "A neighbour would fit too."
-    )
-    table["reason"] = np.where(is_flagged, reason + _SATURATED, reason)
-    table["is_trusted"] = ~is_flagged
-    return table
+    verdicts = np.select(conditions, [verdict for _, verdict, _ in cases], "undecided")
+    reasons = [np.asarray(reason, object) for _, _, reason in cases]
+    return verdicts, np.select(conditions, reasons, "A neighbour would fit too.")
+
+
+def _remarks(table: pd.DataFrame) -> pd.Series:
+    n_left_out = table["n_left_out"]
+    remarks = [
+        (
+            (~table["is_parent_sure"]).fillna(False).astype(bool),
+            " " + table["parent"].fillna("") + " shows the same event, and either star could be its source.",
+        ),
+        (
+            table["rests_on_priors"],
+            " That rests on the priors: this measurement could hardly have shown one.",
+        ),
+        (
+            (n_left_out > 0) & (n_left_out < table["n_windows"]),
+            " "
+            + n_left_out.astype(str)
+            + " window(s) saturate or lie under a bleed trail, and are left out.",
+        ),
+        (table["odd_one_out"].notna(), " The odd one out is " + table["odd_one_out"].fillna("") + "."),
+        (
+            table["catalogue_p_value"] == 0,
+            " A window's levels are far from the catalogue's. Are they electrons per exposure of one camera?",
+        ),
+        (
+            table["catalogue_p_value"].between(0, _POOR_FIT, inclusive="neither"),
+            " A window fits its catalogue badly, so a star may be missing.",
+        ),
+    ]
+    text = pd.Series("", table.index, object)
+    for holds, remark in remarks:
+        text += np.where(holds, remark, "")
+    return text
+
+
+def _named(parts: list[Part], words: tuple[str, str]) -> str:
+    """Such as 'quarter 2', or 'group 1 in quarter 2 or group 3 in quarter 1'."""
+    names = []
+    for part in parts:
+        given = [f"{word} {number}" for word, number in zip(words, part, strict=True) if number is not None]
+        names.append(" in ".join(given))
+    return " or ".join(names)

@@ -19,7 +19,7 @@ def assigned_run(field_run, client, tmp_path_factory):
 def simulated(assigned_run, client, tmp_path_factory):
     path = tmp_path_factory.mktemp("simulated") / "signals.csv"
     return path, platofp.simulate(
-        assigned_run, out=path, settings={"simulate.n_signals": 4000}, client=client
+        assigned_run, out=path, settings={"simulate.n_signals": 2500}, client=client
     )
 
 

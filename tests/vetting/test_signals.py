@@ -23,7 +23,7 @@ NAMED = pd.DataFrame({"source_id": [HOST, OTHER], "name": ["TOI-9001.01; TIC 7; 
 ROW = {"source_id": HOST, "depth_ppm": 900, "duration_h": 3}
 WINDOWS = pd.DataFrame(
     {"source_id": [HOST], "unit": 0, "tile": 0, "mask_nom": 1 << 14, "mask_ext": 7 << 13, "mask_sec": 1 << 20}
-)
+).assign(quarter=1)
 
 
 def read(*changes):
@@ -31,7 +31,7 @@ def read(*changes):
 
 
 def targets_of(source, named=NAMED):
-    return with_targets(read_signals(source, "signals").rows, STARS, named, load_settings())
+    return with_targets(read_signals(source, "signals").rows, STARS, named, load_settings()).assign(quarter=1)
 
 
 def masks_of(change, assigned=None):
@@ -149,7 +149,9 @@ def test_a_given_nominal_mask_gets_its_own_extended_one():
     ],
 )
 def test_the_rows_word_goes_before_the_assignments(change, metric, mask):
-    assigned = pd.DataFrame({"source_id": [HOST], "unit": 0, "metric": "tfx", "mask_second": 33})
+    assigned = pd.DataFrame(
+        {"source_id": [HOST], "quarter": 1, "unit": 0, "metric": "tfx", "mask_second": 33}
+    )
     assert masks_of(change, assigned).loc[0, ["metric", "mask_second"]].tolist() == [metric, mask]
 
 

@@ -6,15 +6,21 @@ import pytest
 from scipy.stats import binom
 
 import platofp_dask as platofp
-from platofp_dask import PlatofpError
+from platofp_dask import PlatofpError, Settings
 from platofp_dask.simulation import formula_check
+from platofp_dask.vetting.signals import LEVELS
 
 
-@pytest.fixture(scope="module")
-def vetted(assigned_run, simulated, client, tmp_path_factory):
-    return platofp.vet(
-        assigned_run, simulated[0], out=tmp_path_factory.mktemp("vetted"), client=client, report=False
-    )
+@pytest.fixture(scope="module", params=["within the tolerances", "calibrating themselves"])
+def vetted(request, assigned_run, simulated, client, tmp_path_factory):
+    """The windows are as far off as `vet` expects: by the tolerances, or with levels by its priors."""
+    out = tmp_path_factory.mktemp("vetted")
+    rows = simulated[1].drop(columns=list(LEVELS))
+    if request.param == "calibrating themselves":
+        off = {"position_px": 0.18, "psf_width": 0.15, "flux": 0.2, "gain": 0.02, "background_e": 80}
+        settings = {"simulate": off | {"n_signals": 2500, "kinds": [*Settings().simulate.kinds, "far"]}}
+        rows = platofp.simulate(assigned_run, out=out / "signals.csv", settings=settings, client=client)
+    return platofp.vet(assigned_run, rows, out=out / "vetted", client=client, report=False)
 
 
 def test_p_values_of_the_targets_own_signals_are_uniform_or_conservative(vetted):
@@ -36,10 +42,8 @@ def test_probabilities_come_true_as_often_as_they_claim(vetted):
         assert alike["is_true"].mean() == pytest.approx(
             claim, abs=3 * spread + 0.7 * claim * (1 - claim) * (1 - 3 * claim * (1 - claim))
         )
-    total = (
-        stars.groupby("signal")["probability"].sum()
-        + vetted.signals.set_index("signal")["unknown_probability"]
-    )
+    unlisted = vetted.signals.set_index("signal")[["unknown_probability", "far_probability"]].sum(axis=1)
+    total = stars.groupby("signal")["probability"].sum() + unlisted
     np.testing.assert_allclose(total, 1, atol=1e-4)
 
 
@@ -52,7 +56,8 @@ def test_the_score_counts_the_verdicts(vetted):
     assert score["planets_cleared"]["share"] == (planets["verdict"] == "on_target").mean()
     assert score["caught"]["share"] > 0.9
     assert score["fps_cleared"]["share"] < 0.003
-    assert score["uncatalogued_caught"]["n"] == signals["true_source_id"].isna().sum() > 0
+    assert score["uncatalogued_caught"]["n"] == (signals["true_kind"] == "uncatalogued").sum() > 0
+    assert vetted.record["error_check"]["factor"] == pytest.approx(1, abs=0.15)
 
 
 def test_with_a_known_instrument_the_noise_is_the_stated_error(assigned_run, client, tmp_path):

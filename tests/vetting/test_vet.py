@@ -36,7 +36,7 @@ def few(client, psf_file, tmp_path_factory):
     return platofp.run(STARS, out=folder / "out", settings=settings, client=client, report=False)
 
 
-def signal(source, depth, *, at_px=AT_PX, hidden_px=(0, -1.5), **more):
+def signal(source, depth, *, at_px=AT_PX, hidden_px=(-1.1, 1.3), **more):
     """A noiseless signal in given masks. Source 3 is a star that the catalogue lacks."""
     offsets_px = [*zip(X_PX[:3] - X_PX[0], Y_PX[:3] - Y_PX[0], strict=True), hidden_px]
     images = np.array(
@@ -126,10 +126,9 @@ def test_the_false_alarm_rate_and_the_priors_are_settings(vet, few):
     )
     first = vet(rows, run=few).signals.iloc[0]
     for factor in (0.9, 1.1):
-        verdict = vet(rows, {"vet.false_alarm_rate": factor * first["p_value"]}, run=few).signals["verdict"][
-            0
-        ]
-        assert (verdict == "off_target") == (factor > 1)
+        found = vet(rows, {"vet.false_alarm_rate": factor * first["p_value"]}, run=few).signals.iloc[0]
+        assert found["reason"].startswith("The target does not fit") == (factor > 1)
+        assert (found["target_probability"] > 0.5, found["verdict"] == "off_target") == (True, False)
     rarer = vet(rows, {"vet.planet_share": 0.002}, run=few).signals.iloc[0]
     assert 5 < (1 / rarer["target_probability"] - 1) / (1 / first["target_probability"] - 1) < 10
 
@@ -142,7 +141,7 @@ def test_what_cannot_be_judged_is_told_and_stops_nothing(vet, few, caplog):
         ({"source_id": TARGET, "group": 2}, "no window of this target in group 2"),
         ({"ra": 91.0, "dec": -44.0}, "no star within 2 arcsec"),
         ({"source_id": "TOI-999"}, "has this name"),
-        ({"source_id": BESIDE_BRIGHT}, "cannot be trusted"),
+        ({"source_id": BESIDE_BRIGHT}, "Every window saturates"),
         ({"ra": 90.0002, "dec": -44.0}, "A single depth"),
         ({"source_id": "toi 700"}, "A single depth"),
     ]

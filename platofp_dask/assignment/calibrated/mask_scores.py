@@ -28,8 +28,7 @@ from platofp_dask.assignment.calibrated.mask_sums import (
     sum_over,
 )
 from platofp_dask.support.compiled import compiled
-from platofp_dask.window.calibrated.chi_square import EVEN_WEIGHT
-from platofp_dask.window.calibrated.tolerance import N_VARIANTS, STEP_SIGMA
+from platofp_dask.window.calibrated.tolerance import EVEN_WEIGHT, N_VARIANTS, STEP_SIGMA
 
 FLUX_MASK, CENTROID_MASK = range(2)
 # Ranges of nominal significance, in units of the FP threshold, and the value that stands for each.

@@ -10,18 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.calibrated.options import N_RESOURCES, Options
-from platofp_dask.support.compiled import compiled
-from platofp_dask.window.calibrated.chi_square import (
+from platofp_dask.assignment.calibrated.chi_square import (
     FIRST_DATA,
     add_window,
     eliminate,
-    informative,
     signature,
     strongest_neighbours,
     window_weights,
 )
-from platofp_dask.window.calibrated.readouts import N_READOUTS, NOMINAL_DEPTH, match_stars
+from platofp_dask.assignment.calibrated.options import N_RESOURCES, Options
+from platofp_dask.support.compiled import compiled
+from platofp_dask.window.calibrated.readouts import N_READOUTS, NOMINAL_DEPTH, informative, match_stars
 from platofp_dask.window.chances import share_above
 from platofp_dask.window.records import Population
 

@@ -1,11 +1,12 @@
 """What `vet` and `simulate` print."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from platofp_dask.report.text.blocks import Block, Notice, TableBlock, show
 from platofp_dask.report.text.labels import counted, number, percent
-from platofp_dask.vetting.results import REJECTED, SCORE_NAMES, Vetting
+from platofp_dask.vetting.results import CLEARED, REJECTED, SCORE_NAMES, Vetting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +29,31 @@ def score_blocks(record: dict[str, Any], *, is_folded: bool = False) -> list[Blo
     return [TableBlock("Score against the truth", ["", "%", "Out of"], rows, is_folded=is_folded)]
 
 
+def questions_block(signal: dict[str, Any]) -> TableBlock:
+    """What a scientist asks next of a row of `signals`, with the answers."""
+    place = "These data do not locate it."
+    if not math.isnan(signal["offset_east_arcsec"]):
+        place = (
+            "{offset_east_arcsec:+z.2f} ± {offset_east_error_arcsec:.2f} arcsec east of the target, and "
+            "{offset_north_arcsec:+z.2f} ± {offset_north_error_arcsec:.2f} north."
+        ).format(**signal)
+    power = "No catalogued neighbour is bright enough to make it."
+    if not math.isnan(signal["unmasking_power"]):
+        share = percent(signal["unmasking_power"], ".0f")
+        power = f"Had one made it, the target would be rejected about {share} % of the time."
+    rows = [["Where is the source?", place], ["Could this have unmasked the neighbours?", power]]
+    if not math.isnan(signal["agreement_p_value"]):
+        answer = "Yes" if signal["odd_one_out"] is None else f"No: the odd one out is {signal['odd_one_out']}"
+        rows.append(["Do the windows agree?", f"{answer} (p = {signal['agreement_p_value']:.2g})."])
+    if signal["parent"] is not None:
+        parent = (
+            "{parent}, {parent_separation_arcsec:,.0f} arcsec away, with a period ratio of "
+            "{parent_period_ratio:.3g}. The chance of a coincidence is {parent_chance:.1g}."
+        ).format(**signal)
+        rows.append(["Who shares its ephemeris?", parent])
+    return TableBlock("What to ask next", ["", ""], rows, n_labels=2)
+
+
 def show_vetting(vetting: Vetting) -> None:
     record = vetting.record
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in record["verdicts"].items())
@@ -36,9 +62,7 @@ def show_vetting(vetting: Vetting) -> None:
     if len(vetting.signals) <= _SHOWN_SIGNALS:
         blocks += _verdicts(vetting.signals)
     if record["n_untrusted"]:
-        blocks.append(
-            f"The test cannot be trusted for {counted(record['n_untrusted'], 'signal')} near saturation."
-        )
+        blocks.append(f"Windows that saturate are left out of {counted(record['n_untrusted'], 'signal')}.")
     show([*blocks, *score_blocks(record), UNRESOLVED_NOTICE, _where_next(vetting)])
 
 
@@ -51,8 +75,7 @@ def _verdicts(signals: "pd.DataFrame") -> list[Block]:
             number(signal[name], ".3g") for name in ("best_probability", "target_probability", "p_value")
         ]
         rows.append([str(signal["signal"]), signal["verdict"], str(signal["best_source_id"] or "-"), *values])
-        is_plain = signal["verdict"] == "on_target" or signal["reason"] == REJECTED
-        if not is_plain or not signal["is_trusted"]:
+        if signal["reason"] not in (CLEARED, REJECTED):
             reasons.append(f"{signal['signal']}: {signal['reason']}")
     header = ["Signal", "Verdict", "Likeliest star", "Its\nprobability", "Target's\nprobability", "p-value"]
     table = TableBlock("Verdicts", header, rows, n_labels=3)

@@ -12,6 +12,9 @@ from platofp_dask.window.pixels import SIDE_PX
 
 NOMINAL_DEPTH, SECOND_DEPTH, SHIFT_X, SHIFT_Y = range(4)
 N_READOUTS = 4
+# The test gives this share of its false alarms to a plane of these degrees of freedom, where the rivals lie.
+AIMED_DEGREES = 2
+AIMED_SHARE = 0.8
 
 
 @compiled
@@ -79,6 +82,24 @@ def readout_noise(weights: np.ndarray, variance_e2: np.ndarray) -> np.ndarray:
                 covariance += weights[first, n] * variance_e2[n] * weights[other, n]
             noise[first, other] = noise[other, first] = covariance
     return noise
+
+
+@compiled
+def informative(noise: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """The measured readouts of a window that tell something new.
+
+    A mask one pixel wide has no shift across it, and two pixels on a diagonal have the same in x and y.
+    """
+    is_used = np.zeros(N_READOUTS, np.bool_)
+    rest = noise.copy()  # given the readouts that are used so far
+    for readout in range(N_READOUTS):
+        floor = max(1e-6 * noise[readout, readout], 1e-12 * noise[SECOND_DEPTH, SECOND_DEPTH])
+        is_used[readout] = is_measured[readout] and rest[readout, readout] > floor
+        if is_used[readout]:
+            for row in range(readout + 1, N_READOUTS):
+                for column in range(readout + 1, row + 1):
+                    rest[row, column] -= rest[row, readout] * rest[column, readout] / rest[readout, readout]
+    return is_used
 
 
 @compiled

@@ -15,6 +15,13 @@ N_VARIANTS = 7
 WIDTH_ERROR = 2
 # The errors are tried where the test decides. A derivative would miss how fast a star's wings grow.
 STEP_SIGMA = 3.0
+# The part of an error that is even in its sign has a longer tail than a Gaussian, and so counts for more.
+EVEN_WEIGHT = math.sqrt(3.0)
+# Errors are tried one at a time. Their products lengthen the tails too, and this margin covers them.
+MARGIN = 1.1
+# A star's windows share half of the variance of the PSF's width, odd and even, and its strongest neighbours.
+N_SHARED_FLUXES = 4
+N_SHARED = 2 + N_SHARED_FLUXES
 
 
 class Tolerance(NamedTuple):

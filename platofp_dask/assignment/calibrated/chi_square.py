@@ -19,16 +19,19 @@ import numpy as np
 
 from platofp_dask.support.compiled import compiled
 from platofp_dask.window.calibrated.readouts import N_READOUTS, NOMINAL_DEPTH, SECOND_DEPTH, SHIFT_X
-from platofp_dask.window.calibrated.tolerance import N_VARIANTS, STEP_SIGMA, WIDTH_ERROR
+from platofp_dask.window.calibrated.tolerance import (
+    EVEN_WEIGHT,
+    MARGIN,
+    N_SHARED,
+    N_SHARED_FLUXES,
+    N_VARIANTS,
+    STEP_SIGMA,
+    WIDTH_ERROR,
+)
 
 # The vectors whose products are kept: the shared errors, then the source's signature, then the data.
-N_SHARED_FLUXES = 4
-SOURCE = 2 + N_SHARED_FLUXES
+SOURCE = N_SHARED
 FIRST_DATA = SOURCE + 1
-# The part of an error that is even in its sign has a longer tail than a Gaussian, and so counts for more.
-EVEN_WEIGHT = math.sqrt(3.0)
-# Errors are tried one at a time. Their products lengthen the tails too, and this margin covers them.
-_MARGIN = 1.1
 
 
 class Signature(NamedTuple):
@@ -50,21 +53,6 @@ def window_weights(noise: np.ndarray) -> np.ndarray:
     for window in range(len(noise)):
         weights[window] /= total
     return weights
-
-
-@compiled
-def informative(noise: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    """The measured readouts of a window that tell something new.
-
-    A mask one pixel wide has no shift across it, and two pixels on a diagonal have the same in x and y.
-    """
-    is_used, rest = np.zeros(N_READOUTS, np.bool_), noise.copy()
-    for readout in range(N_READOUTS):
-        floor = max(1e-6 * noise[readout, readout], 1e-12 * noise[SECOND_DEPTH, SECOND_DEPTH])
-        is_used[readout] = is_measured[readout] and rest[readout, readout] > floor
-        if is_used[readout]:
-            _eliminate_one(rest, readout)
-    return is_used
 
 
 @compiled
@@ -126,7 +114,7 @@ def signature(
                     error[side, readout] = (
                         per_depth(varied, readout, varied_spr, depth) - expected[readout] * spr / varied_spr
                     )
-            scale = _MARGIN * (math.sqrt(0.5) if kind == WIDTH_ERROR else 1.0) / (2 * STEP_SIGMA)
+            scale = MARGIN * (math.sqrt(0.5) if kind == WIDTH_ERROR else 1.0) / (2 * STEP_SIGMA)
             for readout in range(N_READOUTS):
                 odd, even = error[0, readout] - error[1, readout], error[0, readout] + error[1, readout]
                 error[0, readout], error[1, readout] = scale * odd, scale * EVEN_WEIGHT * even
@@ -144,7 +132,7 @@ def signature(
                 change = expected[readout] * stars[window, star, min(readout, SECOND_DEPTH)]
                 if readout >= SHIFT_X:
                     change += expected[SECOND_DEPTH] * stars[window, star, readout]
-                error[0, readout] = -_MARGIN * flux_tolerance * change
+                error[0, readout] = -MARGIN * flux_tolerance * change
             is_shared = False
             for place in range(len(strongest)):
                 if strongest[place] == star:

@@ -1,0 +1,65 @@
+"""Whether the errors of many signals are too small, as their chi-squares show."""
+
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import bdtrc, chdtrc
+
+_LEAST_SIGNALS = 20
+_LEAST_NOISE_SHARE = 0.5
+_LEAST_FACTOR = 1.15
+_FALSE_ALARM_RATE = 1e-3
+_FACTORS = (0.1, 100.0)
+
+
+class ErrorCheck(TypedDict):
+    n_signals: int
+    factor: float  # by which the errors would have to grow
+    p_value: float
+    are_too_small: bool
+
+
+def check_errors(evidence: pd.DataFrame, is_on_the_target: pd.Series) -> ErrorCheck | None:
+    """Find the factor on the errors that makes the median p-value a half, or None with too few signals.
+
+    Only signals count whose likeliest star is the target, and whose chi-square is mostly set by their noise.
+    A median does not mind the few FPs among them.
+    """
+    noise_share = (evidence["chi_square"] / evidence["noise_chi_square"]).clip(upper=1)
+    is_telling = is_on_the_target & (evidence["degrees_of_freedom"] > 0) & (noise_share > _LEAST_NOISE_SHARE)
+    if is_telling.sum() < _LEAST_SIGNALS:
+        return None
+    share = noise_share[is_telling].to_numpy()
+    chi_square, degrees = evidence.loc[is_telling, ["chi_square", "degrees_of_freedom"]].to_numpy(float).T
+
+    def p_values(factor: float) -> np.ndarray:
+        return chdtrc(degrees, chi_square / (1 + (factor**2 - 1) * share))
+
+    def excess(factor: float) -> float:
+        return float(np.median(p_values(factor))) - 0.5
+
+    lowest, highest = _FACTORS
+    if excess(lowest) > 0:
+        factor = lowest
+    elif excess(highest) < 0:
+        factor = highest
+    else:
+        factor = brentq(excess, lowest, highest, xtol=1e-3)
+    # A quarter of the p-values should be below a quarter.
+    p_value = float(bdtrc((p_values(1) < 0.25).sum() - 1, len(share), 0.25))
+    are_too_small = factor > _LEAST_FACTOR and p_value < _FALSE_ALARM_RATE
+    return ErrorCheck(
+        n_signals=len(share), factor=round(factor, 2), p_value=p_value, are_too_small=are_too_small
+    )
+
+
+def error_notice(check: ErrorCheck | None) -> list[str]:
+    if check is None or not check["are_too_small"]:
+        return []
+    return [
+        f"The errors look {check['factor']:.1f} times too small, by the p-values of {check['n_signals']:,} "
+        "signals that are likeliest on their targets. Real planets are then rejected far too often. Enlarge "
+        "the errors, or let 'vet --series' take them from the data."
+    ]

@@ -1,0 +1,1 @@
+"""The calibrated test on arrays: from a signal's windows to the evidence for each possible source."""

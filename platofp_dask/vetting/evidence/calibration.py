@@ -1,0 +1,209 @@
+"""Each window calibrates itself on its levels out of transit.
+
+A few Gauss-Newton steps move the instrument's model to where the levels put it. Around that point the model
+is linear, and all its errors are Gaussian. What the levels leave of them then follows in closed form, jointly
+for a signal's windows. A window with no levels keeps the planned instrument, and its tolerances.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from platofp_dask.config import Settings
+from platofp_dask.vetting.evidence.batch import Batch
+from platofp_dask.vetting.evidence.directions import (
+    HALF_VARIANCE,
+    error_directions,
+    outer_sum,
+    relative_to,
+    variant_weights,
+)
+from platofp_dask.vetting.evidence.instrument import (
+    GEOMETRY,
+    LINEAR,
+    WIDTH,
+    WIDTH_RUNG,
+    Instrument,
+    Light,
+    X,
+    Y,
+    as_planned,
+    light_of,
+)
+from platofp_dask.vetting.evidence.levels import Levels, read_levels
+from platofp_dask.window.calibrated.readouts import N_READOUTS, SHIFT_X
+from platofp_dask.window.calibrated.tolerance import MARGIN, N_SHARED
+
+_N_STEPS = 3
+_LONGEST_STEP_SIGMA = 1.5
+_FARTHEST_SIGMA = 6.0
+# The priors' scale is itself uncertain, as in Student's t, so a window that fits badly gets wider errors.
+_PRIOR_DEGREES = 4
+# Stars this close have much the same errors of their PSFs in a pixel.
+_ALIKE_PX = 0.7
+_LEVEL_ERROR = 1e-5
+
+
+class Calibration(NamedTuple):
+    """Arrays begin with the window, but for the two of the shared errors, which begin with the signal."""
+
+    instrument: Instrument
+    light: Light
+    weights: np.ndarray  # W, as [readout, pixel]
+    is_used: np.ndarray  # the readouts that tell something
+    is_known: np.ndarray  # the levels that were measured
+    doubt: np.ndarray  # the rms that is left of GEOMETRY
+    pixel_error: np.ndarray  # the relative error of each star's light in each pixel
+    origin: np.ndarray  # the point at which the model is linear, in sigmas of each error
+    whitening: np.ndarray  # takes the levels to ones whose own errors are independent, and of unit size
+    directions: np.ndarray  # of those levels, as [error, level]
+    misfit: np.ndarray  # of those levels, from the priors' centre
+    shared_mean: np.ndarray
+    shared_root: np.ndarray  # R, where R' R is the covariance that is left
+    margin: np.ndarray
+    p_value: (
+        np.ndarray
+    )  # that the catalogue and the priors explain the levels; NaN with none, and 0 if absurd
+
+
+def calibrate(batch: Batch, settings: Settings) -> Calibration:
+    levels = read_levels(batch)
+    has_levels = levels.is_fitted.sum(axis=1) > 0
+    instrument = as_planned(has_levels, settings)
+    light = light_of(batch, instrument)
+    pixel_error = settings.calibration.pixel_error * has_levels[:, None] * batch.is_pixel
+    stray_e = settings.calibration.stray_light * batch.flux_e[:, :1] * batch.is_pixel
+    doubt = instrument.sigmas[:, GEOMETRY]
+    chi_square = np.zeros(len(has_levels))
+    for _ in range(_N_STEPS if has_levels.any() else 0):
+        variance_e2 = _pixel_variance_e2(batch, light, pixel_error, stray_e)
+        instrument, doubt, chi_square = _step(instrument, light, levels, variance_e2)
+        light = light_of(batch, instrument)
+    n_levels = levels.is_fitted.sum(axis=1)
+    p_value = np.where(has_levels, chdtrc(np.maximum(n_levels, 1), chi_square), np.nan)
+
+    # Where the model misses a measured pixel, either a star's light is wrong there, or some is not listed.
+    model = np.einsum("wrn,wn->wr", levels.weights, light.total_e[:, 0])
+    if levels.measured.shape[1] > N_READOUTS:
+        missed_e = np.abs(np.nan_to_num(levels.measured - model))[:, N_READOUTS:]
+        missed_e = np.pad(missed_e, [(0, 0), (0, stray_e.shape[1] - missed_e.shape[1])])
+        pixel_error = np.hypot(pixel_error, missed_e / (np.abs(light.total_e[:, 0]) + missed_e + 1e-30))
+        stray_e = np.hypot(stray_e, missed_e)
+
+    # From here on, W counts from the measured levels, or else from the fitted ones.
+    is_known = ~np.isnan(levels.measured)
+    best = np.where(is_known, levels.measured, model)
+    weights = relative_to(levels.weights.swapaxes(1, 2), best[:, None]).swapaxes(1, 2)
+    totals = light.total_e @ weights.swapaxes(1, 2)
+    mixing = mixing_of(instrument, doubt)
+    directions = error_directions(
+        totals[:, None], mixing, (light.changes_e @ weights.swapaxes(1, 2))[:, None]
+    )
+    directions = directions[:, 0] * levels.is_fitted[:, None]
+    origin = _origin(instrument)
+    misfit = np.where(levels.is_fitted, measured_levels(best) - totals[:, 0], 0)
+    misfit += np.einsum("we,wer->wr", origin, directions)
+
+    variance_e2 = _pixel_variance_e2(batch, light, pixel_error, stray_e)
+    own = outer_sum(directions[:, N_SHARED:]) + _level_noise(weights, variance_e2, levels.is_fitted)
+    whitening = np.linalg.inv(np.linalg.cholesky(own)) * levels.is_fitted[:, None]
+    directions = directions @ whitening.swapaxes(1, 2)
+    misfit = np.einsum("wlr,wr->wl", whitening, misfit)
+    shared = directions[:, :N_SHARED]
+    precision = np.eye(N_SHARED) + batch.by_signal(shared @ shared.swapaxes(1, 2))
+    shared_mean = np.linalg.solve(precision, batch.by_signal(shared @ misfit[..., None]))[..., 0]
+
+    left = ((misfit - np.einsum("we,wel->wl", shared_mean[batch.signal], shared)) ** 2).sum(axis=1)
+    widening = np.sqrt(np.maximum((_PRIOR_DEGREES + left) / (_PRIOR_DEGREES + n_levels), 1))
+    return Calibration(
+        instrument,
+        light,
+        weights,
+        levels.is_used,
+        is_known,
+        doubt,
+        pixel_error,
+        origin,
+        whitening,
+        directions,
+        misfit,
+        shared_mean,
+        shared_root=np.linalg.inv(np.linalg.cholesky(precision)),
+        margin=MARGIN * widening,
+        p_value=np.where(levels.is_absurd, 0.0, p_value.clip(1e-300)),
+    )
+
+
+def mixing_of(instrument: Instrument, doubt: np.ndarray) -> np.ndarray:
+    return variant_weights(instrument.sigmas[:, GEOMETRY] / instrument.steps, doubt / instrument.steps)
+
+
+def measured_levels(levels: np.ndarray) -> np.ndarray:
+    """Levels in the terms of weights that count from them."""
+    return relative_to(levels, levels)
+
+
+def alike_light_e(batch: Batch, light: Light, x_px: np.ndarray, y_px: np.ndarray) -> np.ndarray:
+    """For sources at [window, source]: the light in each pixel whose error goes with that of their own."""
+    apart_px2 = (x_px[..., None] - batch.x_px[:, None]) ** 2 + (y_px[..., None] - batch.y_px[:, None]) ** 2
+    return np.exp(-apart_px2 / (2 * _ALIKE_PX**2)) @ light.stars_e[:, :, 0]
+
+
+def _pixel_variance_e2(
+    batch: Batch, light: Light, pixel_error: np.ndarray, stray_e: np.ndarray
+) -> np.ndarray:
+    alike_e = alike_light_e(batch, light, batch.x_px, batch.y_px)
+    return pixel_error**2 * (light.stars_e[:, :, 0] * alike_e).sum(axis=1) + stray_e**2
+
+
+def _level_noise(weights: np.ndarray, variance_e2: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    """The levels' covariance from errors of single pixels. Those that are not fitted get a variance of 1."""
+    weights = weights * is_fitted[..., None]
+    floor = np.where(is_fitted, _LEVEL_ERROR**2, 1)
+    return (weights * variance_e2[:, None]) @ weights.swapaxes(1, 2) + floor[:, None] * np.eye(floor.shape[1])
+
+
+def _step(
+    instrument: Instrument, light: Light, levels: Levels, variance_e2: np.ndarray
+) -> tuple[Instrument, np.ndarray, np.ndarray]:
+    """The next instrument, the rms that is left of its GEOMETRY, and each window's chi-square."""
+    values, sigmas, steps = instrument
+    slopes_e = (light.total_e[:, 1::2] - light.total_e[:, 2::2]) * (sigmas[:, GEOMETRY] / steps / 2)[
+        ..., None
+    ]
+    slopes = np.concatenate([slopes_e, light.changes_e], axis=1) @ levels.weights.swapaxes(1, 2)
+    slopes *= levels.is_fitted[:, None]
+    model = np.einsum("wrn,wn->wr", levels.weights, light.total_e[:, 0])
+    misfit = levels.measured - model
+    # A mask on a star's flank gains its light exponentially, so the steps are taken in the logarithm.
+    model_flux = np.maximum(model[:, :SHIFT_X], 1e-3 * levels.measured[:, :SHIFT_X])
+    misfit[:, :SHIFT_X] = model_flux * np.log(levels.measured[:, :SHIFT_X] / model_flux)
+    here = _in_sigmas(instrument)
+    misfit = np.where(levels.is_fitted, misfit, 0) + np.einsum("wp,wpr->wr", here, slopes)
+
+    covariance = outer_sum(slopes) + _level_noise(levels.weights, variance_e2, levels.is_fitted)
+    inverse = np.linalg.inv(covariance)
+    gain = slopes @ inverse
+    there = np.einsum("wpr,wr->wp", gain, misfit).clip(-_FARTHEST_SIGMA, _FARTHEST_SIGMA)
+    length = np.abs(there - here).max(axis=1, keepdims=True)
+    values = sigmas * (here + (there - here) / np.maximum(length / _LONGEST_STEP_SIGMA, 1))
+    off_the_rung = values[:, WIDTH] - WIDTH_RUNG * np.rint(values[:, WIDTH] / WIDTH_RUNG)
+    values[:, WIDTH] -= off_the_rung
+
+    variance = sigmas**2 * (1 - (gain * slopes).sum(axis=2)).clip(0)
+    variance[:, WIDTH] += off_the_rung**2
+    chi_square = np.einsum("wr,wrq,wq->w", misfit, inverse, misfit)
+    return Instrument(values, sigmas, steps), np.sqrt(variance[:, GEOMETRY]), chi_square
+
+
+def _in_sigmas(instrument: Instrument) -> np.ndarray:
+    return instrument.values / np.where(instrument.sigmas > 0, instrument.sigmas, 1)
+
+
+def _origin(instrument: Instrument) -> np.ndarray:
+    """The instrument's parameters in the order of `error_directions`. The curved parts are 0."""
+    found = _in_sigmas(instrument)
+    none = np.zeros(len(found))
+    width = [HALF_VARIANCE * found[:, WIDTH], none]
+    return np.column_stack([*width, found[:, LINEAR], found[:, X], found[:, Y], none, none, *width])

@@ -1,0 +1,101 @@
+"""A model of each window's instrument, and how uncertain it is before any calibration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.config import Settings
+from platofp_dask.vetting.evidence.batch import Batch
+from platofp_dask.window.calibrated.tolerance import STEP_SIGMA
+
+# The parameters: the window's place and the logarithm of the PSF's width, and then those that the light
+# follows linearly. These are the logarithms of the strongest neighbours' fluxes, of the target's and of the
+# throughput, and the background in electrons.
+N_FITTED_NEIGHBOURS = 8
+GEOMETRY = slice(0, 3)
+X, Y, WIDTH = range(3)
+LINEAR = slice(3, None)
+NEIGHBOURS = slice(3, 3 + N_FITTED_NEIGHBOURS)
+TARGET, THROUGHPUT, BACKGROUND = range(NEIGHBOURS.stop, NEIGHBOURS.stop + 3)
+N_PARAMETERS = BACKGROUND + 1
+
+# Calibrated PSFs have widths from a ladder, since each width is costly to prepare.
+WIDTH_RUNG = 0.075
+_CALIBRATING_STEPS = (0.3, 0.3, 2 * WIDTH_RUNG)
+_LEAST_STEP = 0.01
+# The displaced variants of window/calibrated/tolerance.py, in steps along x and y.
+_MOVES = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+
+
+class Instrument(NamedTuple):
+    """Arrays of [window, parameter]."""
+
+    values: np.ndarray
+    sigmas: np.ndarray  # of the priors, which are centred on 0
+    steps: np.ndarray  # of the variants, for GEOMETRY
+
+
+def as_planned(has_levels: np.ndarray, settings: Settings) -> Instrument:
+    """A window that calibrates itself starts from wide priors. The others rely on the tolerances."""
+    tolerance = settings.tolerance
+    narrow = np.zeros(N_PARAMETERS)
+    narrow[GEOMETRY] = tolerance.position_px, tolerance.position_px, tolerance.psf_width
+    narrow[NEIGHBOURS] = tolerance.flux
+    prior = settings.calibration
+    wide = np.zeros(N_PARAMETERS)
+    wide[GEOMETRY] = prior.position_px, prior.position_px, prior.psf_width
+    wide[NEIGHBOURS] = prior.flux
+    wide[[TARGET, THROUGHPUT, BACKGROUND]] = prior.target_flux, prior.throughput, prior.background_e
+    sigmas = np.where(has_levels[:, None], np.maximum(narrow, wide), narrow)
+    narrow_steps = np.maximum(STEP_SIGMA * narrow[GEOMETRY], _LEAST_STEP)
+    steps = np.where(has_levels[:, None], _CALIBRATING_STEPS, narrow_steps)
+    return Instrument(np.zeros_like(sigmas), sigmas, steps)
+
+
+def unit_variants(batch: Batch, instrument: Instrument, x_px: np.ndarray, y_px: np.ndarray) -> np.ndarray:
+    """Images [window, star, variant, pixel] of stars of unit flux that the catalogue would put at x and y."""
+    values = instrument.values
+    steps = instrument.steps
+    x_px = x_px + values[:, [X]]
+    y_px = y_px + values[:, [Y]]
+    moved_x_px = x_px[..., None] + steps[:, None, [X]] * _MOVES[X]
+    moved_y_px = y_px[..., None] + steps[:, None, [Y]] * _MOVES[Y]
+    moved = batch.render(moved_x_px, moved_y_px, values[:, WIDTH])
+    wide = batch.render(x_px, y_px, values[:, WIDTH] + steps[:, WIDTH])
+    narrow = batch.render(x_px, y_px, values[:, WIDTH] - steps[:, WIDTH])
+    return np.concatenate([moved, wide[:, :, None], narrow[:, :, None]], axis=2)
+
+
+def star_fluxes_e(batch: Batch, instrument: Instrument) -> np.ndarray:
+    ln_factor = np.zeros(batch.flux_e.shape)
+    ln_factor[:, 0] = instrument.values[:, TARGET]
+    ln_factor[:, 1 : 1 + N_FITTED_NEIGHBOURS] = instrument.values[:, NEIGHBOURS]
+    return batch.flux_e * np.exp(ln_factor + instrument.values[:, [THROUGHPUT]])
+
+
+class Light(NamedTuple):
+    """What a window holds out of transit, in electrons."""
+
+    stars_e: np.ndarray  # [window, star, variant, pixel]
+    total_e: np.ndarray  # [window, variant, pixel]
+    changes_e: np.ndarray  # [window, linear parameter, pixel]: what one sigma of each adds to the total
+
+
+def light_of(batch: Batch, instrument: Instrument) -> Light:
+    stars_e = unit_variants(batch, instrument, batch.x_px, batch.y_px)
+    stars_e *= star_fluxes_e(batch, instrument)[:, :, None, None]
+    starlight_e = stars_e.sum(axis=1) + batch.other_e[:, None]
+    background_e = instrument.values[:, [BACKGROUND]] * batch.is_pixel
+    neighbours_e = stars_e[:, 1 : 1 + N_FITTED_NEIGHBOURS, 0]
+    slopes_e = [neighbours_e, stars_e[:, :1, 0], starlight_e[:, :1], batch.is_pixel[:, None]]
+    changes_e = np.concatenate(slopes_e, axis=1) * instrument.sigmas[:, LINEAR, None]
+    return Light(stars_e, starlight_e + background_e[:, None], changes_e)
+
+
+def own_light_changes(instrument: Instrument, n_stars: int) -> np.ndarray:
+    """The share by which each linear parameter changes each star's light, as [window, star, parameter]."""
+    is_affected = np.zeros((n_stars, N_PARAMETERS))
+    is_affected[1 : 1 + N_FITTED_NEIGHBOURS, NEIGHBOURS] = np.eye(N_FITTED_NEIGHBOURS)
+    is_affected[0, TARGET] = 1
+    is_affected[:, THROUGHPUT] = 1
+    return (is_affected * instrument.sigmas[:, None])[..., LINEAR]

@@ -1,0 +1,108 @@
+"""How often each kind of source makes a signal of a given depth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from platofp_dask.config import Settings
+from platofp_dask.window.records import Population
+
+# Log-normal laws that tools/fits/fit_signals.py fits to Kepler's signals: weight, median and sigma of ln.
+PLANET_DEPTHS_PPM = ((0.39, 678.0, 1.48), (0.61, 261.0, 0.92))
+PLANET_DURATION_H = (3.68, 0.68)
+FAR_DEPTHS_PPM = ((0.26, 1642.0, 2.13), (0.74, 130.0, 1.03))
+
+# Stars that the catalogue lacks are assumed to be this faint, with counts that rise as the catalogue's do.
+UNCATALOGUED_P_MAG = (13.0, 24.0)
+CATALOGUE_LIMIT_P_MAG = 21.0
+_DEX_PER_MAG = 0.3
+UNCATALOGUED_RADIUS_PX = 3.2
+UNCATALOGUED_STEP_PX = 0.7
+
+TARGET, NEIGHBOUR, UNCATALOGUED, FAR = range(4)
+_LN_DEPTHS = np.arange(-26, 8, 0.1)
+_WIDTHS = np.geomspace(0.12, 4, 16)
+# No population knows every source, so this share of each is spread evenly in ln(depth).
+_UNFORESEEN = 0.05
+
+
+class Priors(NamedTuple):
+    """`density` has the sources per unit of ln(depth), as [kind, blur, ln(depth)].
+
+    Uncatalogued ones are per catalogued star, and their depth is a share of the light of a star of
+    `brightest_p_mag`. The depth of a far source is that in the nominal mask.
+    """
+
+    density: np.ndarray
+    brightest_p_mag: float
+    offsets_px: np.ndarray  # where an uncatalogued source is tried, as [point, east or north]
+
+    def at(self, kind: np.ndarray | int, ln_depth: np.ndarray, ln_depth_error: np.ndarray) -> np.ndarray:
+        width = _WIDTHS.searchsorted(ln_depth_error).clip(max=len(_WIDTHS) - 1)
+        return np.where(ln_depth < _LN_DEPTHS[-1], self.density[kind, width, _place(ln_depth)], 0)
+
+
+def make_priors(
+    settings: Settings,
+    population: Population,
+    *,
+    radius_px: float = UNCATALOGUED_RADIUS_PX,
+    brightest_p_mag: float = UNCATALOGUED_P_MAG[0],
+) -> Priors:
+    """The keywords say how far from the target, and how bright, a star that the catalogue lacks may be."""
+    planets = settings.vet.planet_share * _with_the_unforeseen(_log_normal(PLANET_DEPTHS_PPM), 10, 50_000)
+    binaries = settings.assign.binary_share * _with_the_unforeseen(_shares(population.depth_ppm), 100, 1e6)
+    far = settings.vet.far_share * _log_normal(FAR_DEPTHS_PPM)
+    uncatalogued = np.zeros(len(_LN_DEPTHS))
+    for p_mag, count in zip(*uncatalogued_magnitudes(settings, brightest_p_mag), strict=True):
+        dimming = 0.4 * math.log(10) * (p_mag - brightest_p_mag)
+        uncatalogued += count * np.interp(_LN_DEPTHS + dimming, _LN_DEPTHS, binaries)
+
+    apart = _LN_DEPTHS[:, None] - _LN_DEPTHS
+    widths = _WIDTHS[:, None, None]
+    blur = 0.97 * _gaussian(apart, widths) + 0.03 * _gaussian(apart, widths + 0.5)
+    density = np.einsum("kd,wde->kwe", [planets + binaries, binaries, uncatalogued, far], blur)
+    n_steps = int(radius_px / UNCATALOGUED_STEP_PX)
+    offsets_px = UNCATALOGUED_STEP_PX * (np.argwhere(np.ones((2 * n_steps + 1,) * 2)) - n_steps)
+    return Priors(density, brightest_p_mag, offsets_px[np.hypot(*offsets_px.T) <= radius_px])
+
+
+def uncatalogued_magnitudes(
+    settings: Settings, brightest_p_mag: float = UNCATALOGUED_P_MAG[0]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Magnitudes, and how many stars of each are missing for every one that the catalogue has."""
+    edges = np.linspace(brightest_p_mag, UNCATALOGUED_P_MAG[1], 111)
+    p_mag = (edges[1:] + edges[:-1]) / 2
+    counts = np.diff(10 ** (_DEX_PER_MAG * (edges - CATALOGUE_LIMIT_P_MAG)))
+    return p_mag, counts * np.where(p_mag < CATALOGUE_LIMIT_P_MAG, settings.vet.uncatalogued_share, 1)
+
+
+def stars_per_px2(n_contaminants: int, settings: Settings) -> float:
+    return (n_contaminants + 1) / (math.pi * settings.window.radius_px**2)
+
+
+def _log_normal(laws: tuple[tuple[float, float, float], ...]) -> np.ndarray:
+    shares = np.zeros(len(_LN_DEPTHS))
+    for weight, median_ppm, sigma in laws:
+        shares += weight * _gaussian(_LN_DEPTHS - math.log(1e-6 * median_ppm), sigma)
+    shares[_LN_DEPTHS > 0] = 0
+    return shares / shares.sum()
+
+
+def _shares(depth_ppm: np.ndarray) -> np.ndarray:
+    counts = np.bincount(_place(np.log(1e-6 * depth_ppm)), minlength=len(_LN_DEPTHS))
+    return counts / counts.sum()
+
+
+def _with_the_unforeseen(known: np.ndarray, least_ppm: float, most_ppm: float) -> np.ndarray:
+    return (1 - _UNFORESEEN) * known + _UNFORESEEN * _shares(np.geomspace(least_ppm, most_ppm, 5000))
+
+
+def _place(ln_depth: np.ndarray) -> np.ndarray:
+    steps = np.nan_to_num((ln_depth - _LN_DEPTHS[0]) / (_LN_DEPTHS[1] - _LN_DEPTHS[0]))
+    return np.rint(steps.clip(0, len(_LN_DEPTHS) - 1)).astype(np.int64)
+
+
+def _gaussian(x: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+    return np.exp(-0.5 * np.minimum((x / sigma) ** 2, 600)) / (sigma * math.sqrt(2 * math.pi))

@@ -1,0 +1,94 @@
+"""Made-up windows for the test on arrays. Their truth is rendered and measured with plain NumPy."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from platofp_dask import load_settings
+from platofp_dask.catalog.eclipses import load_population
+from platofp_dask.vetting.evidence.experiment import Experiment, Measurement, Window
+from platofp_dask.vetting.evidence.priors import make_priors
+from platofp_dask.vetting.evidence.weighing import weigh
+
+ROW, COLUMN = np.divmod(np.arange(36), 6)
+FLUX_E = np.array([2e5, 3e4, 8e3, 2e3, 1e3, 6e2, 5e2])
+OFFSETS_PX = np.array([[0, 1.4, -1.1, 0.4, -2, 2.2, 0.3], [0, 0.6, 1.5, -1.7, -1, -2, 2.4]])
+PLACES_PX = [(2.7, 3.1), (3.3, 2.8), (3.0, 3.4), (2.9, 2.6)]
+SQUARE = 0b001100_001100 << 12
+RING = 0b011110_011110_011110_011110 << 6
+EMPTY_VARIANCE_E2 = 3500.0
+# Which readouts each kind of window has.
+FLUX, CENTROID, BOTH, NOTHING = np.array([[1, 1, 0, 0], [1, 0, 1, 1], [1, 1, 1, 1], [1, 0, 0, 0]], bool)
+KNOWN = {"tolerance": {"position_px": 0, "psf_width": 0, "flux": 0}}
+POPULATION = load_population(load_settings().eclipses)
+
+
+def psf(x_px, y_px, ln_width):
+    """A core and a halo, both Gaussian."""
+    images = 0
+    for share, sigma_px in ((0.9, 0.5), (0.1, 1.1)):
+        x, y = (
+            np.diff(ndtr((np.arange(7) - at[:, None]) / sigma_px / np.exp(ln_width))) for at in (x_px, y_px)
+        )
+        images += share * x[:, COLUMN] * y[:, ROW]
+    return images
+
+
+def pixels_of(mask):
+    return 1.0 * (mask >> np.arange(36) & 1)
+
+
+def levels_of(image_e, second):
+    nominal, second = pixels_of(SQUARE), pixels_of(second)
+    centroid = [(second * image_e) @ (axis + 0.5) / (second @ image_e) for axis in (COLUMN, ROW)]
+    return np.array([nominal @ image_e, second @ image_e, *centroid])
+
+
+def window(
+    source=0,
+    depth=0.01,
+    *,
+    place=0,
+    used=BOTH,
+    second=RING,
+    n_exposures=5000,
+    random=None,
+    moved_px=(0, 0),
+    ln_width=0,
+    flux_factor=1,
+    more_e=0,
+    has_levels=False,
+    quarter=1,
+):
+    """`source` is a star's number, an offset from the target, or an image. There is noise with `random`."""
+    at_px = np.array(PLACES_PX[place % 4])[:, None]
+    true_px = at_px + np.array(moved_px)[:, None]
+    stars_e = (FLUX_E * flux_factor)[:, None] * psf(*(OFFSETS_PX + true_px), ln_width)
+    if np.ndim(source) == 0:
+        source_e = stars_e[source]
+    elif len(source) == 2:
+        source_e = 1e3 * psf(*(np.array(source)[:, None] + true_px), ln_width)[0]
+        more_e = more_e + source_e
+    else:
+        source_e = source
+    before_e = stars_e.sum(axis=0) + more_e
+    during_e = before_e - depth * source_e
+    if random:
+        during_e = random.normal(during_e, np.sqrt((before_e + EMPTY_VARIANCE_E2) / n_exposures))
+    levels = levels_of(before_e, second)
+    readouts = (levels_of(during_e, second) - levels) / np.r_[-levels[:2], 1, 1]
+    blank = np.full(4, np.nan)
+    measured = Measurement(
+        np.where(used, readouts, np.nan), blank, np.where(used & has_levels, levels, np.nan), n_exposures
+    )
+    catalogue = (np.arange(100, 107), *(OFFSETS_PX + at_px), FLUX_E, 2e5 * 10**4.4, np.eye(2))
+    masks = (pixels_of(SQUARE), pixels_of(second))
+    return Window(psf, 6, *catalogue, EMPTY_VARIANCE_E2, *masks, measured, unit=place + 1, quarter=quarter)
+
+
+def experiment(*windows):
+    return Experiment(list(windows), stars_per_px2=0.1)
+
+
+def weighed(experiments, settings=None, shown=frozenset()):
+    settings = load_settings(settings)
+    return weigh(experiments, make_priors(settings, POPULATION), settings, shown)

@@ -1,0 +1,170 @@
+"""Every source's fit, and the calibration, against dense algebra and plain images."""
+
+import numpy as np
+import pytest
+from experiments import (
+    BOTH,
+    CENTROID,
+    FLUX,
+    KNOWN,
+    NOTHING,
+    RING,
+    SQUARE,
+    experiment,
+    weighed,
+    window,
+)
+from scipy.linalg import block_diag
+
+from platofp_dask import load_settings
+from platofp_dask.vetting.evidence import sources
+from platofp_dask.vetting.evidence.batch import make_batch
+from platofp_dask.vetting.evidence.calibration import calibrate
+from platofp_dask.vetting.evidence.fits import equations, fit
+from platofp_dask.vetting.evidence.noise import read_data
+from platofp_dask.vetting.evidence.predictions import predict
+
+
+def prepared(windows, settings=None):
+    settings = load_settings(settings)
+    batch = make_batch([experiment(*windows)])
+    calibration = calibrate(batch, settings)
+    return batch, calibration, read_data(batch, calibration, settings)
+
+
+@pytest.mark.parametrize("has_levels", [False, True])
+@pytest.mark.parametrize("kind", ["target", "neighbours", "points", "far"])
+def test_every_sources_fit_equals_dense_least_squares(kind, has_levels):
+    random = np.random.default_rng(1)
+    windows = []
+    for place, used in enumerate([FLUX, CENTROID, NOTHING, BOTH]):
+        its = window(2, 0.3, place=place, used=used, random=random, has_levels=has_levels, moved_px=(0.1, 0))
+        windows.append(
+            its._replace(measured=its.measured._replace(shared_noise=random.normal(0, 3e-5, (2, 4))))
+        )
+    batch, calibration, data = prepared(windows)
+    tried = {
+        "target": sources.catalogued(batch, calibration, slice(1)),
+        "neighbours": sources.catalogued(batch, calibration, slice(1, 7)),
+        "points": sources.points(batch, calibration, np.array([[[0, 0], [-1, 1.4], [2, 0]]]), 0.2, 13),
+        "far": sources.far(batch, calibration, data)[0],
+    }[kind]
+    signatures = predict(batch, calibration, tried, is_target=kind == "target")
+    found = equations(batch, data, signatures, is_target=kind == "target")
+    fits = fit(batch, data, signatures, is_target=kind == "target")
+
+    is_used = data.is_used.ravel()
+    assert data.degrees_of_freedom[0] == is_used.sum() - 1 == 9
+    for source in np.flatnonzero(fits.spr[0] > 0):
+        *shared, u = found.directions[:, source].transpose(1, 0, 2).reshape(-1, 16)[:, is_used]
+        own = block_diag(*found.covariance[:, source])[np.ix_(is_used, is_used)]
+        inverse = np.linalg.inv(own + np.transpose(shared) @ shared)
+        y = found.readouts[:, source].ravel()[is_used]
+        chi_square = y @ inverse @ y - (u @ inverse @ y) ** 2 / (u @ inverse @ u)
+        assert fits.chi_square[0, source] == pytest.approx(chi_square, rel=1e-5)
+        log_determinant = np.log(u @ inverse @ u) - np.linalg.slogdet(inverse)[1]
+        assert fits.log_determinant[0, source] == pytest.approx(log_determinant, abs=1e-5)
+
+
+def test_the_signatures_given_the_levels_equal_dense_conditioning():
+    """The same errors in one joint Gaussian of three windows' levels and readouts."""
+    from platofp_dask.vetting.evidence.calibration import mixing_of
+    from platofp_dask.vetting.evidence.directions import error_directions
+
+    windows = [window(place=n, has_levels=True, moved_px=(0.1, -0.1 * n), ln_width=0.1) for n in range(3)]
+    batch, calibration, _ = prepared(windows, {"calibration": {"pixel_error": 0, "stray_light": 1e-3}})
+    target = sources.catalogued(batch, calibration, slice(1))
+    found = predict(batch, calibration, target, is_target=True).with_errors_times(1 / calibration.margin[0])
+
+    def spread_out(directions):
+        """As [error of any window, readout of any window]. The first six errors are shared."""
+        return np.vstack([np.hstack(directions[:, :6]), block_diag(*directions[:, 6:])])
+
+    to_readouts = calibration.weights.swapaxes(1, 2)
+    mixing = mixing_of(calibration.instrument, calibration.doubt)
+    responses = target.images_e @ to_readouts[:, None]
+    linear = target.light_changes[..., None] * responses[:, :, :1]
+    of_target = spread_out(error_directions(responses, mixing, linear)[:, 0])
+    light = calibration.light
+    changes = (light.changes_e @ to_readouts)[:, None]
+    of_levels = spread_out(error_directions((light.total_e @ to_readouts)[:, None], mixing, changes)[:, 0])
+    noise = block_diag(*(200.0**2 * calibration.weights @ to_readouts)) + 1e-10 * np.eye(12)
+    gain = of_target.T @ of_levels @ np.linalg.inv(of_levels.T @ of_levels + noise)
+    expected = of_target.T @ of_target - gain @ of_levels.T @ of_target
+
+    shared = np.hstack(found.shared[:, 0])
+    covariance = block_diag(*found.own[:, 0]) + shared.T @ shared
+    np.testing.assert_allclose(covariance, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("source", [0, 1, 2])
+def test_a_deep_eclipse_fits_its_source_exactly(source):
+    stars = weighed([experiment(window(source, 0.6))], KNOWN).stars.set_index("source_id")
+    assert stars["p_value"][100 + source] > 0.99
+    assert stars["p_value"].drop(100 + source).max() < 1e-50
+    assert stars["needed_depth"][100 + source] == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("errors", [(0.05, 0, 0), (0, 0.03, 0), (0, 0, 0.07)])
+def test_each_tolerance_gives_the_scatter_of_its_error(errors):
+    random = np.random.default_rng(3)
+    trials = []
+    for _ in range(300):
+        truth = {
+            "moved_px": random.normal(0, errors[0], 2),
+            "ln_width": random.normal(0, errors[1]),
+            "flux_factor": np.r_[1, random.lognormal(0, errors[2], 6)],
+        }
+        readouts = window(**truth).measured.readouts
+        trials.append(readouts / readouts[0])
+    tolerance = dict(zip(("position_px", "psf_width", "flux"), errors, strict=True))
+    [shown] = weighed([experiment(window())], {"tolerance": tolerance}, frozenset([0])).shown[0]
+    expected, allowed = np.array(shown.predictions[100]) / shown.readouts[0]
+    assert (np.abs(np.mean(trials, axis=0) - expected)[1:] < 0.5 * allowed[1:]).all()
+    ratio = allowed[1:] / np.std(trials, axis=0)[1:]
+    assert (ratio > 1).all()
+    assert np.median(ratio) < 1.35  # it is more where an error has no effect to first order
+
+
+@pytest.mark.parametrize("has_levels", [False, True])
+@pytest.mark.parametrize(
+    ("second", "used", "degrees"),
+    [
+        (SQUARE, FLUX, 0),
+        (SQUARE, BOTH, 2),
+        (1 << 14, CENTROID, 0),
+        (0b111 << 13, CENTROID, 1),
+        (0b1_000000_1 << 14, CENTROID, 1),
+        (RING, BOTH, 3),
+    ],
+)
+def test_readouts_that_tell_nothing_new_are_left_out(second, used, degrees, has_levels):
+    signal = weighed([experiment(window(second=second, used=used, has_levels=has_levels))]).signals.iloc[0]
+    assert signal["degrees_of_freedom"] == degrees
+    assert signal["chi_square"] < 0.05
+
+
+def test_a_neighbour_fits_its_own_signals_but_not_a_far_shallower_second_depth():
+    random = np.random.default_rng(4)
+    options = {"used": FLUX, "n_exposures": 5e7}
+    experiments = [
+        experiment(
+            window(4, 0.5, moved_px=random.normal(0, 0.1, 2), ln_width=random.normal(0, 0.05), **options)
+        )
+        for _ in range(300)
+    ]
+    stars = weighed([*experiments, experiment(window(0, 1e-4, **options))]).stars
+    p_values = stars["p_value"][stars["source_id"] == 104].to_numpy()
+    assert 0.45 < p_values[:-1].mean() < 0.7
+    assert (p_values[:-1] < 0.0027).mean() < 0.005
+    assert p_values[-1] < 1e-5
+
+
+def test_the_levels_give_the_place_and_the_width():
+    truth = {"moved_px": (0.3, -0.2), "ln_width": 0.15}
+    windows = [window(place=n, has_levels=True, **truth) for n in range(2)]
+    _, calibration, _ = prepared(windows)
+    found = calibration.instrument.values[:, :3]
+    assert (np.abs(found - [0.3, -0.2, 0.15]) < 2 * calibration.doubt).all()
+    assert (calibration.doubt[:, :2] < 0.06).all()
+    assert (calibration.p_value > 0.05).all()

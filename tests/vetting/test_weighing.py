@@ -1,0 +1,268 @@
+"""The promises of the test on arrays: its false alarms, its power, and what it says beside a verdict."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from experiments import (
+    BOTH,
+    CENTROID,
+    COLUMN,
+    EMPTY_VARIANCE_E2,
+    FLUX,
+    FLUX_E,
+    KNOWN,
+    NOTHING,
+    OFFSETS_PX,
+    POPULATION,
+    experiment,
+    psf,
+    weighed,
+    window,
+)
+from scipy.stats import chi2, kstest
+
+from platofp_dask import load_settings
+from platofp_dask.vetting.batch_check import check_errors
+from platofp_dask.vetting.evidence import priors
+from platofp_dask.vetting.evidence.agreement import Part
+from platofp_dask.vetting.evidence.experiment import Measurement
+
+
+def of_target(evidence):
+    return evidence.stars[evidence.stars["is_target"]].set_index("number")
+
+
+def test_with_a_known_instrument_the_p_values_are_uniform():
+    random = np.random.default_rng(2)
+    kinds = list(enumerate([FLUX, CENTROID, NOTHING, BOTH]))
+    experiments = [
+        experiment(*(window(0, 1e-3, place=n, used=used, random=random) for n, used in kinds))
+        for _ in range(400)
+    ]
+    signals = weighed(experiments, KNOWN).signals
+    assert kstest(signals["chi_square"], chi2(9).cdf).pvalue > 0.01
+    assert kstest(signals["p_value"], "uniform").pvalue > 0.01
+
+
+def test_windows_that_tell_nothing_do_not_dilute_the_test():
+    random = np.random.default_rng(5)
+    useless = [window(1, 0.003, place=n, used=BOTH, n_exposures=1, random=random) for n in range(1, 12)]
+    telling = window(1, 0.003, used=CENTROID, n_exposures=320)
+    alone, together = weighed(
+        [experiment(telling), experiment(telling, *useless)], KNOWN
+    ).signals.itertuples()
+    assert 1e-6 < alone.p_value < 1e-3
+    assert chi2.sf(together.chi_square, together.degrees_of_freedom) > 0.0027
+    assert together.p_value < 3 * alone.p_value
+
+
+def test_the_stated_power_comes_true():
+    random = np.random.default_rng(6)
+    options = {"n_exposures": 75, "random": random}
+    experiments = [experiment(*(window(1, 0.003, place=n, **options) for n in range(2))) for _ in range(200)]
+    exact = experiment(*(window(1, 0.003, place=n, n_exposures=75) for n in range(2)))
+    evidence = weighed([exact, *experiments], KNOWN)
+    power = evidence.stars.query("number == 0 and source_id == 101")["power"].item()
+    assert 0.2 < power < 0.9
+    assert (evidence.signals["p_value"][1:] < 0.0027).mean() == pytest.approx(power, abs=0.1)
+
+
+def test_levels_spare_the_planets_of_windows_that_are_off():
+    rejected = {}
+    for has_levels in (False, True):
+        random = np.random.default_rng(7)
+        experiments = []
+        for _ in range(150):
+            truth = {
+                "moved_px": random.normal(0, 0.25, 2),
+                "ln_width": random.normal(0.2, 0.05),
+                "more_e": 80,
+            }
+            experiments.append(
+                experiment(window(n_exposures=7e4, random=random, has_levels=has_levels, **truth))
+            )
+        rejected[has_levels] = (weighed(experiments).signals["p_value"] < 0.0027).mean()
+    assert rejected[False] > 0.2
+    assert rejected[True] < 0.015
+
+
+def test_levels_sharpen_the_test_against_a_close_source():
+    cases = [experiment(window((0.12, 0), 0.9, has_levels=has, n_exposures=7e4)) for has in (False, True)]
+    wide = {"tolerance": {"position_px": 0.18, "psf_width": 0.15, "flux": 0.2}}
+    without, with_levels = weighed(cases, wide).signals["chi_square"]
+    assert with_levels > 2 * without
+
+
+def test_a_missing_star_and_other_units_are_told_by_the_levels():
+    missing_e = 1e5 * psf(np.array([4.3]), np.array([1.4]), 0)[0]
+    cases = [{}, {"more_e": missing_e}, {"flux_factor": 24}]
+    fine, missing, absurd = weighed([experiment(window(has_levels=True, **case)) for case in cases]).signals[
+        "catalogue_p_value"
+    ]
+    assert (fine > 0.5, 0 < missing < 1e-3, absurd) == (True, True, 0)
+    assert np.isnan(weighed([experiment(window())]).signals["catalogue_p_value"][0])
+
+
+@pytest.mark.parametrize(("source", "depth", "truth_px"), [(0, 0.002, (0, 0)), (2, 0.2, OFFSETS_PX[:, 2])])
+def test_the_source_lies_within_its_ellipse(source, depth, truth_px):
+    random = np.random.default_rng(8)
+    experiments = []
+    for _ in range(100):
+        truth = {"moved_px": random.normal(0, 0.1, 2), "ln_width": random.normal(0, 0.05)}
+        experiments.append(experiment(window(source, depth, random=random, has_levels=True, **truth)))
+    evidence = weighed(experiments)
+    is_located = ~np.isnan(evidence.offset_px[:, 0])
+    assert is_located.mean() > 0.95
+    miss_px = evidence.offset_px[is_located] - truth_px
+    chi_square = np.einsum(
+        "sa,sab,sb->s", miss_px, np.linalg.inv(evidence.covariance_px2[is_located]), miss_px
+    )
+    assert 0.3 < chi_square.mean() < 2.6
+    assert np.abs(miss_px).mean() < 0.1
+
+
+def test_one_second_depth_locates_nothing():
+    assert np.isnan(weighed([experiment(window(2, 0.2, used=FLUX))]).offset_px).all()
+
+
+def test_the_part_that_disagrees_is_named():
+    def quarters(odd):
+        depths = {
+            (unit, quarter): 0.002 if odd(unit, quarter) else 0.001
+            for unit in (1, 2, 3)
+            for quarter in (1, 2, 3)
+        }
+        return experiment(
+            *(window(0, d, place=unit - 1, quarter=quarter) for (unit, quarter), d in depths.items())
+        )
+
+    cases = [lambda *_: False, lambda u, _: u == 2, lambda _, q: q == 3, lambda u, q: (u, q) == (1, 2)]
+    signals = weighed(list(map(quarters, cases))).signals
+    assert signals["agreement_p_value"][0] == 1
+    assert (signals["agreement_p_value"][1:] < 1e-6).all()
+    assert signals["odd_parts"][1:].tolist() == [[Part(2, None)], [Part(None, 3)], [Part(1, 2)]]
+
+
+@pytest.mark.parametrize("n_dimmed", [1, 2, 3])
+@pytest.mark.parametrize("light_e", [np.ones(36), 1.0 * (COLUMN == 2)], ids=["even", "column"])
+def test_a_far_source_is_told_and_blames_no_neighbour(light_e, n_dimmed):
+    places = [0, 3, 0]
+    windows = [window(light_e, 30.0 * (n < n_dimmed), place=places[n], quarter=n) for n in range(3)]
+    signal = weighed([experiment(*windows)]).signals.iloc[0]
+    assert signal["p_value"] < 1e-6
+    assert signal["far_probability"] > 0.99
+
+
+def test_a_single_depth_is_shared_out_by_the_priors():
+    """By hand, for a lone star: planets and its own eclipses against far and uncatalogued sources."""
+    lone = window(0, 3e-4, used=NOTHING, flux_factor=np.arange(7) == 0, n_exposures=1e6)
+    lone = lone._replace(
+        **{name: getattr(lone, name)[:1] for name in ("source_id", "x_px", "y_px", "flux_e")}
+    )
+    signal = weighed([experiment(lone)], KNOWN).signals.iloc[0]
+
+    def log_normal(laws):
+        return sum(w * np.exp(-0.5 * (np.log(300 / median) / s) ** 2) / s for w, median, s in laws) / 2.5066
+
+    target_probability = 1 - signal["far_probability"] - signal["unknown_probability"]
+    # Of five columns, two cross the mask.
+    far = 0.003 * log_normal(priors.FAR_DEPTHS_PPM) * (0.5 + 0.5 * 2 / 5)
+    own = 0.02 * (0.95 * log_normal(priors.PLANET_DEPTHS_PPM) + 0.05 / np.log(5000))
+    own += 0.012 * (np.abs(np.log(POPULATION.depth_ppm / 300)) < 0.5).mean()
+    assert signal["far_probability"] / target_probability == pytest.approx(far / own, rel=0.15)
+
+    denser = weighed([experiment(lone)._replace(stars_per_px2=0.3)], KNOWN).signals.iloc[0]
+    odds = [row["unknown_probability"] / row["far_probability"] for row in (signal, denser)]
+    assert odds[1] == pytest.approx(3 * odds[0])
+    rarer = weighed([experiment(lone)], KNOWN | {"vet.uncatalogued_share": 0.005}).signals.iloc[0]
+    assert 0 < rarer["unknown_probability"] < 0.7 * signal["unknown_probability"]
+
+
+def test_jitter_is_noise_along_the_images_slopes():
+    random = np.random.default_rng(9)
+    settings = KNOWN | {"tolerance.jitter_px": 0.003, "field.n_cameras": 1}
+    jitter_px = 0.003 * (144 / 5000) ** 0.5
+    experiments = []
+    for _ in range(300):
+        stars_px = OFFSETS_PX + np.c_[[2.7, 3.1]]
+        moved_e = FLUX_E @ (psf(*(stars_px + random.normal(0, jitter_px, (2, 1))), 0) - psf(*stars_px, 0))
+        loss_e = 1e-3 * FLUX_E[0] * psf(*stars_px, 0)[0] - moved_e
+        experiments.append(experiment(window(loss_e, 1.0, random=random)))
+    assert kstest(weighed(experiments, settings).signals["chi_square"], chi2(3).cdf).pvalue > 0.01
+    assert (weighed(experiments, KNOWN).signals["p_value"] < 0.0027).mean() > 0.5
+
+
+def imagette(source, depth, random, **truth):
+    """Each pixel is a readout."""
+    its = window(source, depth, has_levels=True, **truth)
+    stars_px = OFFSETS_PX + np.c_[[2.7, 3.1]] + np.array(truth["moved_px"])[:, None]
+    stars_e = FLUX_E[:, None] * psf(*stars_px, truth["ln_width"]) * random.normal(1, 0.02, (7, 36))
+    before_e = stars_e.sum(axis=0)
+    variance_e2 = (before_e + EMPTY_VARIANCE_E2) / 7e4
+    loss_e = random.normal(depth * stars_e[source], np.sqrt(variance_e2))
+    flux_e = before_e @ its.nominal
+    blank = np.full(3, np.nan)
+    variances = np.r_[variance_e2 @ its.nominal / flux_e**2, blank, variance_e2]
+    readouts = np.r_[loss_e @ its.nominal / flux_e, blank, loss_e]
+    levels = np.r_[flux_e, blank, before_e]
+    return its._replace(
+        measured=Measurement(readouts, np.sqrt(variances), levels, covariance=np.diag(variances))
+    )
+
+
+def test_imagettes_clear_deep_planets_and_name_neighbours():
+    random = np.random.default_rng(10)
+    events = [(0, 0.01)] * 12 + [(1, 0.01), (2, 0.05), (3, 0.2)]
+    experiments = [
+        experiment(
+            imagette(*event, random, moved_px=random.normal(0, 0.2, 2), ln_width=random.normal(0, 0.1))
+        )
+        for event in events
+    ]
+    evidence = weighed(experiments)
+    assert (evidence.signals["degrees_of_freedom"] == 35).all()
+    assert (evidence.signals["p_value"] < 0.0027).tolist() == [source > 0 for source, _ in events]
+    best = evidence.stars[evidence.stars["probability"] > 0.99]
+    assert best["source_id"].tolist() == [100 + source for source, _ in events]
+
+
+def test_a_signals_result_does_not_depend_on_its_batch():
+    random = np.random.default_rng(11)
+    experiments = [
+        experiment(*(window(n % 3, 0.1, place=w, random=random, has_levels=n % 2) for w in range(1 + n % 3)))
+        for n in range(6)
+    ]
+    experiments.append(experiment(imagette(0, 0.01, random, moved_px=(0.1, 0), ln_width=0)))
+    together = weighed(experiments)
+    apart = [weighed([its]) for its in experiments]
+    for name in ("p_value", "chi_square", "far_probability", "catalogue_p_value"):
+        np.testing.assert_allclose(together.signals[name], [its.signals[name][0] for its in apart], rtol=1e-5)
+    probability = pd.concat(its.stars for its in apart)["probability"]
+    np.testing.assert_allclose(together.stars["probability"], probability, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("factor", [1, 1.5, 2.7])
+def test_errors_that_are_too_small_are_found_with_their_factor(factor):
+    random = np.random.default_rng(12)
+    windows = [window(0, 5e-4, random=random, n_exposures=5000 / factor**2) for _ in range(200)]
+    windows += [window(2, 0.2, random=random) for _ in range(40)]
+    stated = [its._replace(measured=its.measured._replace(n_exposures=5000)) for its in windows]
+    evidence = weighed(list(map(experiment, stated)))
+    likeliest = evidence.stars.loc[evidence.stars.groupby("number")["probability"].idxmax()]
+    check = check_errors(evidence.signals, likeliest.set_index("number")["is_target"])
+    assert check["are_too_small"] == (factor > 1)
+    assert check["factor"] == pytest.approx(factor, rel=0.15)
+    assert check_errors(evidence.signals[:10], pd.Series(True, range(10))) is None
+
+
+def test_noise_from_few_epochs_gives_larger_p_values():
+    known = experiment(window(1, 0.003, used=CENTROID, n_exposures=500))
+    signals = weighed([known, known._replace(n_noise_epochs=8)], KNOWN).signals
+    assert signals["p_value"][1] == pytest.approx((1 + signals["chi_square"][0] / 8) ** -4)
+
+
+def test_the_priors_hold_their_shares():
+    density = priors.make_priors(load_settings(), POPULATION).density[:, 0].sum(axis=1) * 0.1
+    assert density[[priors.TARGET, priors.NEIGHBOUR, priors.FAR]] == pytest.approx(
+        [0.032, 0.012, 0.003], rel=0.01
+    )
