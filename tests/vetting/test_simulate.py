@@ -18,7 +18,7 @@ def vetted(request, assigned_run, simulated, client, tmp_path_factory):
     rows = simulated[1].drop(columns=list(LEVELS))
     if request.param == "calibrating themselves":
         off = {"position_px": 0.18, "psf_width": 0.15, "flux": 0.2, "gain": 0.02, "background_e": 80}
-        settings = {"simulate": off | {"n_signals": 2500, "kinds": [*Settings().simulate.kinds, "far"]}}
+        settings = {"simulate": off | {"n_signals": 2800, "kinds": [*Settings().simulate.kinds, "far"]}}
         rows = platofp.simulate(assigned_run, out=out / "signals.csv", settings=settings, client=client)
     return platofp.vet(assigned_run, rows, out=out / "vetted", client=client, report=False)
 

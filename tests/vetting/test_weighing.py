@@ -57,10 +57,15 @@ def test_windows_that_tell_nothing_do_not_dilute_the_test():
 
 
 def test_the_stated_power_comes_true():
+    def depths_alone(n_exposures, random=None):
+        options = {"used": NOTHING, "n_exposures": n_exposures, "random": random}
+        return experiment(*(window(1, 0.003, place=n, **options) for n in range(4)))
+
+    # So many exposures that the neighbour is caught about half of the time.
+    n_exposures = 12 * 1e4 / weighed([depths_alone(1e4)], KNOWN).signals["chi_square"][0]
     random = np.random.default_rng(6)
-    options = {"n_exposures": 75, "random": random}
-    experiments = [experiment(*(window(1, 0.003, place=n, **options) for n in range(2))) for _ in range(200)]
-    exact = experiment(*(window(1, 0.003, place=n, n_exposures=75) for n in range(2)))
+    exact = depths_alone(n_exposures)
+    experiments = [depths_alone(n_exposures, random) for _ in range(200)]
     evidence = weighed([exact, *experiments], KNOWN)
     power = evidence.stars.query("number == 0 and source_id == 101")["power"].item()
     assert 0.2 < power < 0.9
