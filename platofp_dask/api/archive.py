@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from platofp_dask.api.common import PathLike, working_in
-from platofp_dask.catalog.ingest import update_store
-from platofp_dask.catalog.sources import archive_source
+from platofp_dask.catalog.ingest.build import update_store
+from platofp_dask.catalog.ingest.sources import archive_source
 from platofp_dask.config.scope import settings_for
 from platofp_dask.config.sources import SettingsSource
 

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from platofp_dask.api.common import Catalog, PathLike, as_list, paths_among, working_in
-from platofp_dask.catalog.ingest import update_store
+from platofp_dask.catalog.ingest.build import update_store
+from platofp_dask.catalog.ingest.sources import file_source, synthetic_source
 from platofp_dask.catalog.memory import save_tables
-from platofp_dask.catalog.sources import file_source, synthetic_source
 from platofp_dask.config.scope import settings_for
 from platofp_dask.config.sources import SettingsSource
 

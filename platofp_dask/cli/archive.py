@@ -31,8 +31,8 @@ def fetch(
     flags = {"fetch.cone": cone, "fetch.around": around, "fetch.user": user}
     given = given_settings(config, sets) | {key: value for key, value in flags.items() if value is not None}
     if dry_run:
-        from platofp_dask.catalog.downloads import planned_queries
-        from platofp_dask.catalog.sources import archive_source
+        from platofp_dask.catalog.ingest.downloads import planned_queries
+        from platofp_dask.catalog.ingest.sources import archive_source
 
         settings = platofp.load_settings(given)
         queries = planned_queries(archive_source(settings))

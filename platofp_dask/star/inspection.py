@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from platofp_dask.catalog.ingest.sources import with_store_list, with_store_settings
 from platofp_dask.catalog.memory import read_stars
-from platofp_dask.catalog.sources import with_store_list, with_store_settings
 from platofp_dask.catalog.targets.matching import find_by_name
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from platofp_dask.catalog.memory import save_tables
-from platofp_dask.catalog.sources import (
+from platofp_dask.catalog.ingest.sources import (
     Source,
     file_source,
     synthetic_source,
     with_store_list,
     with_store_settings,
 )
+from platofp_dask.catalog.memory import save_tables
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.config.scope import settings_for

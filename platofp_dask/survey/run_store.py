@@ -5,8 +5,8 @@ from pathlib import Path
 import hpgeom
 import numpy as np
 
-from platofp_dask.catalog.ingest import build_store, current_store, protect_files, warn_of_uncut_sky
-from platofp_dask.catalog.sources import Source
+from platofp_dask.catalog.ingest.build import build_store, current_store, protect_files, warn_of_uncut_sky
+from platofp_dask.catalog.ingest.sources import Source
 from platofp_dask.catalog.targets.surroundings import list_coverage_warnings
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings

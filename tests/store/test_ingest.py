@@ -15,7 +15,7 @@ from helpers import platofp_command, star_field, stored_stars
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError
-from platofp_dask.catalog import ingest as ingest_steps
+from platofp_dask.catalog.ingest import build as ingest_steps
 from platofp_dask.store import building, sorted_batches
 from platofp_dask.store.tiles import open_store
 from platofp_dask.tables import columnar

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from platofp_dask.catalog.hats.listing import HatsCatalog, Place
 from platofp_dask.catalog.hats.selection import HatsSelection
-from platofp_dask.catalog.sources import InputFile
+from platofp_dask.catalog.ingest.sources import InputFile
 from platofp_dask.catalog.stars import star_layout
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError

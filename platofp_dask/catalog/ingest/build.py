@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from platofp_dask.catalog.downloads import with_downloads
-from platofp_dask.catalog.sources import Source
+from platofp_dask.catalog.ingest.downloads import with_downloads
+from platofp_dask.catalog.ingest.sources import Source
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config.scope import warn_of_unapplied
 from platofp_dask.config.sources import all_keys
@@ -89,8 +89,8 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     """Build, or go on building, the source's store in a claimed folder."""
     import numpy as np
 
-    from platofp_dask.catalog import crowding
-    from platofp_dask.catalog.manifest import density_map, describe_store
+    from platofp_dask.catalog.ingest import crowding
+    from platofp_dask.catalog.ingest.manifest import density_map, describe_store
     from platofp_dask.store import building
     from platofp_dask.store.hats import write_metadata, write_point_map
     from platofp_dask.store.healpix import count_runs, plan_tiles
@@ -157,10 +157,10 @@ def _clear_other_work(folder: OutputFolder, source: Source) -> None:
 
 def _pieces(source: Source) -> list[Any]:
     if source.origin == "synthetic":
-        from platofp_dask.catalog.synthetic import synthetic_pieces
+        from platofp_dask.catalog.ingest.synthetic import synthetic_pieces
 
         return synthetic_pieces(source.cones, source.settings)
-    from platofp_dask.catalog.file_pieces import file_pieces
+    from platofp_dask.catalog.ingest.file_pieces import file_pieces
 
     return [piece for file in source.files for piece in file_pieces(file, source.settings)]
 

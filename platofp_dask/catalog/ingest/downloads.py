@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from platofp_dask.catalog.sources import InputFile, Source
+from platofp_dask.catalog.ingest.sources import InputFile, Source
 from platofp_dask.catalog.targets.surroundings import listed_places, sky_around
 from platofp_dask.support.files import file_fingerprint, fingerprint
 

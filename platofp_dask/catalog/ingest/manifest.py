@@ -8,7 +8,7 @@ import numpy as np
 
 from platofp_dask import __version__
 from platofp_dask.catalog import plausibility
-from platofp_dask.catalog.sources import Source
+from platofp_dask.catalog.ingest.sources import Source
 from platofp_dask.instrument.pointing import sky_position_deg
 from platofp_dask.store.duplicates import SAME_MAGNITUDE, Surplus
 from platofp_dask.store.healpix import count_runs

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from platofp_dask.catalog.sources import InputFile
+from platofp_dask.catalog.ingest.sources import InputFile
 from platofp_dask.catalog.stars import epoch_assumptions, star_layout, to_stars
 from platofp_dask.config import Settings
 from platofp_dask.store.schema import Stars

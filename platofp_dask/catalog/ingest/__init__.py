@@ -1,0 +1,1 @@
+"""Where a store's stars come from, and building it from them."""
