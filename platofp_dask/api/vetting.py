@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from platofp_dask.api.common import PathLike, cluster_for, paths_among, working_in
+from platofp_dask.api.common import PathLike, as_list, cluster_for, paths_among, working_in
 from platofp_dask.config import Settings
 from platofp_dask.config.sources import SettingsSource, flatten, given_keys, input_files
 from platofp_dask.errors import PlatofpError
@@ -31,6 +31,7 @@ def vet(
     report: bool = True,
     other_runs: "PathLike | Sequence[PathLike]" = (),
     known: "PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]" = (),
+    series: "PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]" = (),
 ) -> Vetting:
     """Tell which star made each signal.
 
@@ -47,7 +48,7 @@ def vet(
     out : path
         The folder to write.
     settings : mapping, path or Settings, optional
-        `tolerance.*`, `calibration.*`, `vet.*`, `match.*` and `assign.binary_share` apply.
+        `tolerance.*`, `calibration.*`, `vet.*`, `match.*`, `series.*` and `assign.binary_share` apply.
     client : distributed.Client, optional
         Used in place of the `cluster` settings, and left open.
     report : bool
@@ -56,6 +57,9 @@ def vet(
         Runs of other quarters, which give the masks of those quarters' rows.
     known : path or table, or a list of them, optional
         Known eclipsing binaries, to match with signals that have `period_d` and `epoch_d`.
+    series : path or table, or a list of them, optional
+        Files or folders of light curves, centroids or imagettes, in which the signals are measured first.
+        `signals` then needs only the target, `period_d`, `epoch_d` and `duration_h`. docs/series.md has all.
 
     Returns
     -------
@@ -74,24 +78,28 @@ def vet(
     """
     from platofp_dask.survey.revisit import Revisit
     from platofp_dask.vetting.findings import write_tables
-    from platofp_dask.vetting.job import vet_signals
+    from platofp_dask.vetting.job import vet_series, vet_signals
     from platofp_dask.vetting.quarters import Quarters
 
     finished = open_run(run)
-    others = [open_run(other) for other in _listed(other_runs)]
-    binaries = _listed(known)
+    others = [open_run(other) for other in as_list(other_runs)]
+    binaries = as_list(known)
     resolved = _settings_for("vet", finished, settings)
-    inputs = paths_among([signals, *binaries])
+    all_series = as_list(series)
+    inputs = paths_among([signals, *binaries, *all_series])
     with working_in(out, "vetting", resolved, client, inputs=inputs) as (folder, cluster):
         quarters = Quarters(Revisit(finished, resolved, folder.scratch, cluster), others)
-        findings = vet_signals(quarters, signals, binaries, with_pages=report)
+        if all_series:
+            findings = vet_series(quarters, signals, all_series, binaries, with_pages=report)
+        else:
+            findings = vet_signals(quarters, signals, binaries, with_pages=report)
         remove(folder.staging)
         write_tables(findings, folder.staging)
         if report:
             from platofp_dask.report.pages.vetting import write_pages
 
             write_pages(findings, folder.staging)
-        folder.publish(outdated=("index.html", "pages"))
+        folder.publish(outdated=("index.html", "pages", "measured.csv"))
     sources = findings.sources.drop(columns="number").reset_index(drop=True)
     return Vetting(folder.path, findings.signals.reset_index(drop=True), sources, findings.record)
 
@@ -160,10 +168,6 @@ def simulate(
         else:
             rows.to_parquet(partial, index=False)
     return rows
-
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _settings_for(command: str, run: Run, source: SettingsSource) -> Settings:

@@ -12,9 +12,18 @@ from platofp_dask.cli.options import Config, DryRun, RunFolder, Sets, given_sett
 def vet(
     run: RunFolder,
     signals: Annotated[
-        Path, typer.Argument(metavar="SIGNALS", help="A table with a row for each window of a signal.")
+        Path,
+        typer.Argument(
+            metavar="SIGNALS", help="A row for each window of a signal, or with --series its ephemeris."
+        ),
     ],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write.")],
+    series: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="PATH", help="A file or folder of time series to measure SIGNALS in; may be repeated."
+        ),
+    ] = None,
     other_runs: Annotated[
         list[Path] | None,
         typer.Option("--run", metavar="OUT", help="Another quarter's run, for its masks; may be repeated."),
@@ -38,7 +47,7 @@ def vet(
         return print_job_script(given, out)
     from platofp_dask.report.text.vetting import show_vetting
 
-    more: dict[str, Any] = {"other_runs": other_runs or [], "known": known or []}
+    more: dict[str, Any] = {"other_runs": other_runs or [], "known": known or [], "series": series or []}
     show_vetting(platofp.vet(run, signals, out=out, settings=given, report=not no_report, **more))
 
 

@@ -1,11 +1,13 @@
 """Picking the rows of some stars out of tables of any size. Workers read them, and the driver holds none."""
 
+import itertools
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from platofp_dask.support.log import log
 from platofp_dask.tables.cells import identifiers, numbers
 from platofp_dask.tables.columns import NumberReader
 from platofp_dask.tables.detect import is_parquet, open_table
+from platofp_dask.tables.in_memory import held_table
 from platofp_dask.tables.layout import Batch, Table
 
 _MOST_TASKS = 256
@@ -64,19 +67,26 @@ def series_files(paths: Sequence[Path]) -> list[SeriesFile]:
 
 
 def gather_series(
-    files: list[SeriesFile], source_ids: np.ndarray, settings: Settings, folder: Path, cluster: Cluster
+    sources: Sequence[Any], source_ids: np.ndarray, settings: Settings, folder: Path, cluster: Cluster
 ) -> Found:
-    """Spill the rows of these stars into a folder, and tell which windows they have."""
+    """Spill the rows of these stars into a folder, and tell which windows they have.
+
+    The sources are files, folders, or tables in memory.
+    """
+    paths = [Path(source).expanduser() for source in sources if isinstance(source, str | os.PathLike)]
+    files = series_files(paths) if paths else []
     pieces = [piece for file in files for piece in _pieces(file, settings)]
     n_tasks = min(max(len(pieces) // _PIECES_PER_TASK, _LEAST_TASKS), _MOST_TASKS, len(pieces))
     ends = np.linspace(0, len(pieces), n_tasks + 1).astype(int)
     tasks = [(writer, pieces[ends[writer] : ends[writer + 1]]) for writer in range(n_tasks)]
     folder.mkdir(parents=True, exist_ok=True)
-    cluster.client(files[0].path, folder)
+    cluster.client(*(path.absolute() for path in paths), folder)
     scan = _Scan(np.unique(source_ids), settings, folder)
 
+    held = [source for source in sources if not isinstance(source, str | os.PathLike)]
+    from_files = cluster.stream("Reading series", scan, tasks, n_tasks, n_ahead=0)
     found = Found()
-    for part in cluster.stream("Reading series", scan, tasks, n_tasks, n_ahead=0):
+    for part in itertools.chain(map(scan.held, held, itertools.count(n_tasks)), from_files):
         found.windows |= part.windows
         found.notes += part.notes
         found.n_tables += part.n_tables
@@ -121,15 +131,17 @@ class _Scan:
                         raise
                     found.notes.append(f"Passed over: {error}")
                     continue
-                found.windows.update(self._spill_table(table, file, number, writer))
+                found.windows.update(self._spill_table(table, file.name, number, writer))
             found.notes += table.notes
             found.n_tables += 1
         return found
 
-    def _spill_table(
-        self, table: Table, file: SeriesFile, number: int | None, writer: int
-    ) -> Iterator[WindowKey]:
-        named = _named_window(file, table, self.wanted)
+    def held(self, source: Any, writer: int) -> Found:
+        table = held_table(source, series_layout(self.settings.series.columns), "the table of series")
+        return Found(set(self._spill_table(table, "", None, writer)), table.notes, 1)
+
+    def _spill_table(self, table: Table, name: str, number: int | None, writer: int) -> Iterator[WindowKey]:
+        named = _named_window(name, table, self.wanted)
         if "source_id" in table.names:
             table.narrow_to("source_id", self.wanted)
         elif named.source_id == NOT_GIVEN:
@@ -175,15 +187,15 @@ def _flags(batch: Batch) -> np.ndarray:
     return np.nan_to_num(numbers(batch, "flag")) != 0
 
 
-def _named_window(file: SeriesFile, table: Table, wanted: np.ndarray) -> WindowKey:
+def _named_window(name: str, table: Table, wanted: np.ndarray) -> WindowKey:
     """What a file's name says, as in 5500000000000111973_group2_q1.csv, for the columns that it lacks."""
     found = {}
     for role, words in _IN_A_NAME.items():
-        named = re.search(rf"(?<![a-z])(?:{words})[=_-]?(\d{{1,3}})(?!\d)", file.name.lower())
+        named = re.search(rf"(?<![a-z])(?:{words})[=_-]?(\d{{1,3}})(?!\d)", name.lower())
         found[role] = int(named[1]) if named else NOT_GIVEN
     if "source_id" in table.names:
         return WindowKey(NOT_GIVEN, **found)
-    ids = [int(digits) for digits in re.findall(r"(?<!\d)\d{4,18}(?!\d)|(?<!\d)[1-8]\d{18}(?!\d)", file.name)]
+    ids = [int(digits) for digits in re.findall(r"(?<!\d)\d{4,18}(?!\d)|(?<!\d)[1-8]\d{18}(?!\d)", name)]
     ours = [source_id for source_id in ids if source_id in wanted]
     if not ids and len(wanted) == 1:
         ours = [int(wanted[0])]

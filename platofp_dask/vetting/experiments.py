@@ -14,6 +14,7 @@ from platofp_dask.vetting.evidence.experiment import Experiment, Measurement, Wi
 from platofp_dask.vetting.evidence.priors import Priors, stars_per_px2
 from platofp_dask.vetting.evidence.table_psf import TablePsf
 from platofp_dask.vetting.judged import Judged, judge
+from platofp_dask.vetting.measured import as_tabled
 from platofp_dask.vetting.motions import motions_of
 from platofp_dask.vetting.signals import ERRORS, LEVELS, READOUT_UNITS, READOUTS
 from platofp_dask.vetting.window_geometry import Columns, sky_to_pixels
@@ -28,6 +29,8 @@ REAL_COLUMNS = [
     *ERRORS,
     *LEVELS,
 ]
+# What it needs besides of rows that were measured in time series.
+SERIES_COLUMNS = ["measurement", "n_noise_epochs"]
 # PlatoSim's full well, for runs that do not model saturation.
 _FULL_WELL_E = 900_000
 
@@ -52,7 +55,8 @@ def judge_tile(
     experiments: dict[int, Experiment] = {}
     for row in sorted(windows):
         number = int(columns["number"][row])
-        experiments.setdefault(number, Experiment([], density[row])).windows.append(windows[row])
+        n_epochs = columns["n_noise_epochs"][row] if "n_noise_epochs" in columns else np.inf
+        experiments.setdefault(number, Experiment([], density[row], n_epochs)).windows.append(windows[row])
     is_saturated = ~np.isin(np.arange(len(measurements)), list(windows))
     if not experiments:
         return None, is_saturated
@@ -74,7 +78,8 @@ def _measurements(columns: Columns, settings: Settings) -> list[Measurement]:
     n_exposures = per_hour * columns["duration_h"] * columns["n_transits"]
     readouts = stacked(READOUTS) * READOUT_UNITS
     errors = stacked(ERRORS) * READOUT_UNITS
-    return list(map(Measurement, readouts, errors, stacked(LEVELS), n_exposures))
+    tabled = list(map(Measurement, readouts, errors, stacked(LEVELS), n_exposures))
+    return list(map(as_tabled, columns["measurement"], tabled)) if "measurement" in columns else tabled
 
 
 def _windows(
@@ -100,7 +105,7 @@ def _windows(
                 continue
             masks = [mask_pixels(columns[name][row], N_PIXELS) for name in ("mask_nom", "mask_second")]
             measured = measurements[row]
-            if n_corrected:
+            if n_corrected and measured.covariance is None:  # we correct no depth that we measure
                 measured = _as_observed(measured, masks[:n_corrected], exposed.target_e, exposed.total_e)
             windows[row] = Window(
                 psf,

@@ -15,6 +15,7 @@ from platofp_dask.survey.results import RUN_FORMAT, write_csv
 from platofp_dask.vetting.batch_check import check_errors, error_notice
 from platofp_dask.vetting.evidence.shown import Shown
 from platofp_dask.vetting.judged import Judged
+from platofp_dask.vetting.measured import measured_table
 from platofp_dask.vetting.motions import warn_of_drift
 from platofp_dask.vetting.parents import parents_of, weighed_with
 from platofp_dask.vetting.score import score
@@ -41,6 +42,7 @@ class Origin(NamedTuple):
     quarter: str = "quarter"
     ephemerides: Ephemerides | None = None  # of the signals
     known: Sequence[Ephemerides] = ()  # binaries
+    series_notes: Sequence[str] = ()  # on the files of time series
 
 
 class Findings(NamedTuple):
@@ -58,6 +60,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
 
     Its columns are `number`, `signal`, `row`, `problem`, `is_left_out`, and the target's `source_id`, `name`,
     `ra`, `dec` and `p_mag`. A page also names each window by `quarter`, `unit` and any `metric` and `ccd`.
+    Rows from time series have those of `measured_columns` too, and a `remark` for their signal's reason.
     """
     parents = pd.DataFrame()
     if origin.ephemerides is not None:
@@ -85,6 +88,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
         "run": origin.run,
         "signals_file": origin.signals_file,
         "notices": origin.notices,
+        "series_notes": list(origin.series_notes),
         "settings": settings.model_dump(mode="json", include=_RECORDED),
         "unit": origin.unit,
         "quarter": origin.quarter,
@@ -119,4 +123,6 @@ def write_tables(findings: Findings, folder: Path) -> None:
             table.to_parquet(partial, index=False)
         write_csv(folder / f"{name}.csv", table)
     write_csv(folder / "follow_up.csv", sources[~sources["is_cleared"]].drop(columns="is_cleared"))
+    if "measurement" in findings.windows:
+        write_csv(folder / "measured.csv", measured_table(findings.windows, findings.record["unit"]))
     write_json(folder / "vetting.json", findings.record)

@@ -41,8 +41,8 @@ NUMBERS = (
     Number("camera", "", 0, 240, is_whole=True),
 )
 _MASKS = ("mask_nom", "mask_second")
-_INTEGERS = (*_MASKS, "true_source_id")  # too long for a float
-_TEXTS = ("signal", "metric", "true_kind")
+INTEGERS = (*_MASKS, "true_source_id")  # too long for a float
+TEXTS = ("signal", "metric", "true_kind")
 _OF_EPHEMERIDES = ("period_d", "epoch_d", "period_error_d", "epoch_error_d")  # which have their own reader
 
 # In the order of window.calibrated.readouts, with the factors that make them shares and pixels.
@@ -57,7 +57,7 @@ LAYOUT = Layout(
     names={
         **ENTRY_NAMES,
         **names_of(NUMBERS),
-        **{name: (name,) for name in (*_INTEGERS, *_TEXTS)},
+        **{name: (name,) for name in (*INTEGERS, *TEXTS)},
         **{name: EPHEMERIS_LAYOUT.names[name] for name in _OF_EPHEMERIDES},
     },
     needs={
@@ -127,9 +127,14 @@ def _read_batch(batch: Batch, table: Table, reader: NumberReader) -> pd.DataFram
     rows["place"] = f"{batch.label}, {batch.row_word}"
     for name, values in reader.read(batch).items():
         rows[name] = values
-    for name in _INTEGERS:
+    return with_labels(rows, batch, table)
+
+
+def with_labels(rows: pd.DataFrame, batch: Batch, table: Table) -> pd.DataFrame:
+    """Add the batch's INTEGERS and TEXTS."""
+    for name in INTEGERS:
         rows[name] = _integers(batch, name)
-    for name in _TEXTS:
+    for name in TEXTS:
         rows[name] = texts(batch, name)
     table.note_encoding(rows["signal"])
 

@@ -64,6 +64,8 @@ def signal_table(
     table["verdict"], table["reason"] = _verdicts(table, evidence["has_impossible_shift"].eq(True), vet)
     table["rests_on_priors"] = (table["verdict"] == "on_target") & (evidence["power"] < 0.5)
     table["reason"] += _remarks(table)
+    if "remark" in rows:
+        table["reason"] = (table["reason"] + " " + by_signal["remark"].first().fillna("")).str.strip()
     return table
 
 

@@ -12,7 +12,7 @@ from astropy.time import Time
 from platofp_dask import PlatofpError, load_settings
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.series.columns import series_layout
-from platofp_dask.series.read import gather_series, series_files
+from platofp_dask.series.read import gather_series
 from platofp_dask.series.spills import WindowKey, spilled_windows
 from platofp_dask.tables.detect import open_table
 
@@ -28,7 +28,7 @@ def read(client, tmp_path):
     def read(path, wanted=(STAR,), **columns):
         settings = load_settings({"series.columns": columns})
         cluster = Cluster(settings.cluster, client, tmp_path / "logs")
-        found = gather_series(series_files([path]), np.array(wanted), settings, tmp_path / "spills", cluster)
+        found = gather_series([path], np.array(wanted), settings, tmp_path / "spills", cluster)
         windows = spilled_windows(tmp_path / "spills", STAR)
         assert set(windows) == {key for key in found.windows if key.source_id == STAR}
         return windows, found.notes

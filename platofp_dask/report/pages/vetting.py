@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from platofp_dask.report.pages.series_drawings import series_drawing
 from platofp_dask.report.pages.signal_drawings import Star, sky_chart, window_drawing
 from platofp_dask.report.pages.templates import TEMPLATES, render
 from platofp_dask.report.text.labels import number
 from platofp_dask.report.text.vetting import UNRESOLVED_NOTICE, questions_block, score_blocks
 from platofp_dask.support.files import write_text
 from platofp_dask.vetting.batch_check import error_notice
-from platofp_dask.vetting.evidence.shown import Shown
+from platofp_dask.vetting.evidence.shown import Shown, ShownWindow
 from platofp_dask.vetting.findings import Findings
 
 _INDEX_COLUMNS = [
@@ -49,7 +50,7 @@ def write_pages(findings: Findings, folder: Path) -> None:
             questions=questions_block(signals[n]),
             stars=list(stars.values()),
             chart=sky_chart(signals[n], stars),
-            windows=[rows[its.unit, its.quarter] | window_drawing(its, stars, len(shown)) for its in shown],
+            windows=[_window(rows[its.unit, its.quarter], its, stars, shown) for its in shown],
             **shared,
         )
         write_text(folder / "pages" / f"{n + 1}.html", page)
@@ -68,6 +69,15 @@ def write_pages(findings: Findings, folder: Path) -> None:
         **shared,
     )
     write_text(folder / "index.html", page)
+
+
+def _window(row: dict[str, Any], window: ShownWindow, stars: dict[int, Star], shown: Shown) -> dict[str, Any]:
+    drawing = (
+        row | window_drawing(window, stars, len(shown)) | {"series": None, "is_first": window is shown[0]}
+    )
+    if row.get("shown_series"):
+        drawing["series"] = series_drawing(row["shown_series"], window.total_e.shape[1])
+    return drawing
 
 
 def _rows_by_signal(table: pd.DataFrame, numbers: list[int]) -> dict[int, list[dict[str, Any]]]:
