@@ -1,6 +1,8 @@
 """`vet` and `simulate`: which star made a signal, and signals to try that on."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -112,6 +114,7 @@ def simulate(
     client: "Client | None" = None,
     overwrite: bool = False,
     check_formulas: bool = False,
+    series: PathLike | None = None,
 ) -> "pd.DataFrame":
     """Make noisy planets and false positives from pixels, with their truth, in the form that `vet` reads.
 
@@ -131,6 +134,8 @@ def simulate(
         Whether to replace a file that platofp did not write.
     check_formulas : bool
         Instead of signals, write the run's significances beside those measured on noisy pixels.
+    series : path, optional
+        Write time series to this .parquet or .csv file, or into this folder, and their ephemerides to `out`.
 
     Returns
     -------
@@ -153,20 +158,31 @@ def simulate(
     in_run = [
         finished.path / name for name in (finished.record["store"]["path"], *read_ledger(finished.path).files)
     ]
-    with single_file(path, overwrite=overwrite, inputs=[*input_files(resolved), *in_run]) as partial:
+    guarded = partial(single_file, overwrite=overwrite, inputs=[*input_files(resolved), *in_run])
+    with ExitStack() as stack:
+        written = stack.enter_context(guarded(path))
         if check_formulas:
             from platofp_dask.simulation.formula_check import check_formulas as experiment
 
+            if series is not None:
+                raise PlatofpError("The check of the formulas makes no series. Ask for one or the other.")
             rows = experiment(finished, resolved)
+        elif series is not None:
+            from platofp_dask.simulation.series_job import series_path, simulate_with_series
+            from platofp_dask.survey.revisit import Revisit
+
+            of_series = stack.enter_context(guarded(series_path(Path(series).expanduser(), path, resolved)))
+            with cluster_for(finished.path, resolved, client) as cluster:
+                rows = simulate_with_series(Revisit(finished, resolved, of_series.parent, cluster), of_series)
         else:
             from platofp_dask.simulation.job import simulate_signals
 
             with cluster_for(finished.path, resolved, client) as cluster:
-                rows = simulate_signals(finished, resolved, partial.parent, cluster)
+                rows = simulate_signals(finished, resolved, written.parent, cluster)
         if path.suffix.lower() == ".csv":
-            write_csv(partial, rows)
+            write_csv(written, rows)
         else:
-            rows.to_parquet(partial, index=False)
+            rows.to_parquet(written, index=False)
     return rows
 
 

@@ -59,6 +59,12 @@ def simulate(
     n_signals: Annotated[
         int | None, typer.Option("-n", "--n-signals", metavar="N", help="How many; by default 1,000.")
     ] = None,
+    series: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH", help="Write time series to this file or folder, and ephemerides to FILE."
+        ),
+    ] = None,
     check_formulas: Annotated[
         bool, typer.Option("--check-formulas", help="Instead, test the run's significances on noisy pixels.")
     ] = False,
@@ -72,8 +78,10 @@ def simulate(
     from platofp_dask.report.text.vetting import show_formula_check, show_simulation
 
     given = given_settings(config, sets) | ({} if n_signals is None else {"simulate.n_signals": n_signals})
-    rows = platofp.simulate(run, out=out, settings=given, overwrite=overwrite, check_formulas=check_formulas)
+    rows = platofp.simulate(
+        run, out=out, settings=given, overwrite=overwrite, check_formulas=check_formulas, series=series
+    )
     if check_formulas:
         show_formula_check(rows, out)
     else:
-        show_simulation(rows, run, out)
+        show_simulation(rows, run, out, series)

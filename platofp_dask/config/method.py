@@ -174,3 +174,15 @@ class SimulateSettings(Section):
     """The share of targets with a neighbour within 3 px, 3 to 6 mag fainter, that the catalogue lacks."""
     days_since_update: Annotated[Whole, Field(ge=0, le=92)] = 0
     """Observe this long after `field.date`, when aberration has moved the stars in their unchanged masks."""
+    span_d: Annotated[Real, Field(ge=2, le=100)] = 20.0
+    """With `--series`: the length of the series, which holds about `eclipses.n_transits` events."""
+    cadence_s: Annotated[Real, Field(ge=25, le=3600)] = 600.0
+    """With `--series`: the time between its rows."""
+    imagettes: bool = False
+    """With `--series`: give each window's pixels, in place of its metric's readouts."""
+    variability: Annotated[Real, Field(ge=0, le=10)] = 1.0
+    """With `--series`: a factor on the spots and granulation of the target and two bright neighbours."""
+    drift_px_per_d: Annotated[Real, Field(ge=0, le=0.05)] = 0.004
+    """With `--series`: each window's steady drift, as rms on each axis."""
+    known_jitter_px: Annotated[Real, Field(ge=0, le=0.02)] = 0.0009
+    """With `--series`: the hourly jitter that the pointing series tells, by default PlatoSim's."""

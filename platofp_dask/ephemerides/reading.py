@@ -208,4 +208,4 @@ def _note_unread(table: Table) -> None:
     for role, stem in (("period_d", "period"), ("duration_h", "duration"), ("depth_ppm", "depth")):
         is_of_binaries = role != "period_d" and {"primary_depth", "primary_width"} & set(table.names)
         if role not in table.names and not is_of_binaries:
-            note_unread_columns(table, stem, f"If it is the {stem}, name it {role}.")
+            note_unread_columns(table, f"^(?!true_).*{stem}", f"If it is the {stem}, name it {role}.")

@@ -8,7 +8,13 @@ import numpy as np
 from platofp_dask.config import Settings
 from platofp_dask.instrument.views import cameras_per_unit
 from platofp_dask.simulation.camera import COLUMN, Camera, errors, levels, measure, pixels_of
-from platofp_dask.simulation.true_windows import Frame, catalogued_ids, places_within, true_windows
+from platofp_dask.simulation.true_windows import (
+    Frame,
+    TrueWindow,
+    catalogued_ids,
+    places_within,
+    true_windows,
+)
 from platofp_dask.vetting.evidence import priors
 from platofp_dask.vetting.signals import ERRORS, LEVELS, READOUT_UNITS, READOUTS
 from platofp_dask.window.metrics import CARRIED_METRICS
@@ -26,14 +32,21 @@ class Events(NamedTuple):
     duration_h: np.ndarray
 
 
+class Signal(NamedTuple):
+    rows: list[dict[str, Any]]  # one for each frame
+    windows: list[TrueWindow]
+    is_there: np.ndarray  # which of the windows' stars
+    source: int
+
+
 def simulate_target(
     frames: list[Frame],
     stars_per_px2: float,
     population: Population,
     settings: Settings,
     random: np.random.Generator,
-) -> Iterator[list[dict[str, Any]]]:
-    """The signals of one target that reach the FP threshold. Each has a row for each frame."""
+) -> Iterator[Signal]:
+    """The signals of one target that reach the FP threshold."""
     ids = catalogued_ids(frames)
     events, hidden = _draw_events(len(ids), stars_per_px2, population, settings, random)
     if not len(events.kind):
@@ -67,10 +80,11 @@ def simulate_target(
             "true_kind": kind,
             "true_depth_ppm": depth_ppm,
         }
-        yield [
+        rows = [
             _readouts(frame, before_e[n], loss_e[n], jitter_e[n], camera, n_exposures) | truth
             for n, frame in enumerate(frames)
         ]
+        yield Signal(rows, windows, is_there, source)
 
 
 def _draw_events(

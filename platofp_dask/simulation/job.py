@@ -1,6 +1,7 @@
 """`platofp simulate`: signals with known sources, on targets that are drawn at random from a run."""
 
 import math
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from platofp_dask.config import Settings
 from platofp_dask.config.sources import load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.simulation.events import simulate_target
+from platofp_dask.simulation.events import Signal, simulate_target
 from platofp_dask.simulation.true_windows import Frame
 from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import (
@@ -38,11 +39,20 @@ _MOST_TRIALS_PER_SIGNAL = 30
 
 
 def simulate_signals(run: Run, settings: Settings, scratch: Path, cluster: Cluster) -> pd.DataFrame:
-    """The table of signals. Each trial has its own seed, so tiles and workers do not matter."""
+    """The table of signals."""
+    revisit = Revisit(run, settings, scratch, cluster)
+    return draw_signals(revisit, windows_on_board(revisit)).drop(columns=["trial", "event"])
+
+
+def draw_signals(
+    revisit: Revisit,
+    windows: pd.DataFrame,
+    choose: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame.copy,
+) -> pd.DataFrame:
+    """Try targets until `choose` keeps enough signals. A trial has its own seed, so workers do not matter."""
+    settings = revisit.settings
     if settings.simulate.days_since_update and settings.field.date is None:
         raise PlatofpError("simulate.days_since_update counts from field.date. Make a run with a date.")
-    revisit = Revisit(run, settings, scratch, cluster)
-    windows = _windows(revisit)
     first = first_rows(windows["source_id"].to_numpy())
     random = np.random.default_rng(settings.simulate.seed)
     n_wanted = settings.simulate.n_signals
@@ -58,19 +68,20 @@ def simulate_signals(run: Run, settings: Settings, scratch: Path, cluster: Clust
         done = revisit.map_tiles("Simulating", _simulate_tile, in_batches(trials, "trial"))
         parts += [part for _, part in done if len(part)]
         n_trials += len(stars)
-        n_found = sum(len(part.drop_duplicates(["trial", "event"])) for part in parts)
-    if not parts:
+        if parts:
+            rows = choose(pd.concat(parts).sort_values(["trial", "event"], kind="stable", ignore_index=True))
+            n_found = len(rows.drop_duplicates(["trial", "event"]))
+    if not n_found:
         raise PlatofpError(f"No event reached the threshold in {n_trials:,} trials. Check simulate.kinds.")
     if n_found < n_wanted:
         log.warning(f"Only {n_found:,} events reached the threshold in {n_trials:,} trials.")
 
-    rows = pd.concat(parts).sort_values(["trial", "event"], kind="stable", ignore_index=True)
     number = rows.groupby(["trial", "event"]).ngroup() + 1
     rows.insert(0, "signal", "sim-" + number.astype(str))
-    return rows[number <= n_wanted].drop(columns=["trial", "event"])
+    return rows[number <= n_wanted]
 
 
-def _windows(revisit: Revisit) -> pd.DataFrame:
+def windows_on_board(revisit: Revisit) -> pd.DataFrame:
     """The windows on board, star by star, with their metrics."""
     if (assigned := assigned_windows(revisit.run)) is None:
         log.warning("The run has no assignment, so the signals have nominal depths only.")
@@ -93,7 +104,8 @@ def drifts_px(columns: Columns, settings: Settings) -> np.ndarray:
     )
 
 
-def _simulate_tile(job: TileWindows, method: Method) -> pd.DataFrame:
+def tile_signals(job: TileWindows, method: Method) -> Iterator[tuple[np.ndarray, list[Frame], list[Signal]]]:
+    """Each trial's rows among the job's, their frames, and its signals."""
     settings = method.settings
     columns = job.columns
     frames = {}
@@ -107,19 +119,29 @@ def _simulate_tile(job: TileWindows, method: Method) -> pd.DataFrame:
             carried = (columns[name][row] for name in ("metric", "mask_nom", "mask_second"))
             frames[row] = Frame(scene.psf, *stars, zero_mag_e, sky_to_px[row], *carried)
 
+    for rows in np.split(np.arange(len(frames)), first_rows(columns["trial"])[1:-1]):
+        random = np.random.default_rng([settings.simulate.seed, columns["trial"][rows[0]]])
+        density = float(stars_per_px2(columns["n_contaminants"][rows[0]], settings))
+        its_frames = [frames[row] for row in rows]
+        yield (
+            rows,
+            its_frames,
+            list(simulate_target(its_frames, density, method.population, settings, random)),
+        )
+
+
+def _simulate_tile(job: TileWindows, method: Method) -> pd.DataFrame:
+    settings = method.settings
     keys = dict.fromkeys(
         ["trial", "source_id", "group", unit_column(settings), "quarter", "metric", "mask_nom", "mask_second"]
     )
     found: list[dict[str, Any]] = []
-    for rows in np.split(np.arange(len(frames)), first_rows(columns["trial"])[1:-1]):
-        random = np.random.default_rng([settings.simulate.seed, columns["trial"][rows[0]]])
-        density = float(stars_per_px2(columns["n_contaminants"][rows[0]], settings))
-        signals = simulate_target([frames[row] for row in rows], density, method.population, settings, random)
-        for event, measured in enumerate(signals):
-            for row, values in zip(rows, measured, strict=True):
+    for rows, frames, signals in tile_signals(job, method):
+        for event, signal in enumerate(signals):
+            for row, frame, values in zip(rows, frames, signal.rows, strict=True):
                 if settings.simulate.days_since_update:  # the drift is predictable, so `vet` is told of it
-                    values |= {"window_x_px": frames[row].x_px[0], "window_y_px": frames[row].y_px[0]}
-                found.append({key: columns[key][row] for key in keys} | {"event": event} | values)
+                    values |= {"window_x_px": frame.x_px[0], "window_y_px": frame.y_px[0]}
+                found.append({key: job.columns[key][row] for key in keys} | {"event": event} | values)
     # Through a plain frame, the ids would become floats as soon as one is blank.
     return pd.DataFrame(found).assign(
         true_source_id=pd.array([row["true_source_id"] for row in found], "Int64")

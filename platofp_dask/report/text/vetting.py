@@ -91,11 +91,12 @@ def _where_next(vetting: Vetting) -> str:
     return "\n".join(lines)
 
 
-def show_simulation(rows: "pd.DataFrame", run_path: Path, path: Path) -> None:
+def show_simulation(rows: "pd.DataFrame", run_path: Path, path: Path, series: Path | None = None) -> None:
     kinds = rows.drop_duplicates("signal")["true_kind"].value_counts()
     counts = [[kind, number(n)] for kind, n in kinds.items()]
     table = TableBlock("Simulated signals, by their true source", ["", "Signals"], counts)
-    show([table, f"Signals: {path}\nJudge them with: platofp vet {run_path} {path} -o vetted"])
+    inputs = path if series is None else f"{path} --series {series}"
+    show([table, f"Signals: {path}\nJudge them with: platofp vet {run_path} {inputs} -o vetted"])
 
 
 def show_formula_check(rows: "pd.DataFrame", path: Path) -> None:
