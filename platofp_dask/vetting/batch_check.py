@@ -11,6 +11,8 @@ _LEAST_SIGNALS = 20
 _LEAST_NOISE_SHARE = 0.5
 _LEAST_FACTOR = 1.15
 _FALSE_ALARM_RATE = 1e-3
+_N_ROUNDS = 3
+_OUTLYING_P_VALUE = 1e-3
 _FACTORS = (0.1, 100.0)
 
 
@@ -25,34 +27,41 @@ def check_errors(evidence: pd.DataFrame, is_on_the_target: pd.Series) -> ErrorCh
     """Find the factor on the errors that makes the median p-value a half, or None with too few signals.
 
     Only signals count whose likeliest star is the target, and whose chi-square is mostly set by their noise.
-    A median does not mind the few FPs among them.
+    Those that even the larger errors cannot explain are FPs, and are dropped.
     """
     noise_share = (evidence["chi_square"] / evidence["noise_chi_square"]).clip(upper=1)
     is_telling = is_on_the_target & (evidence["degrees_of_freedom"] > 0) & (noise_share > _LEAST_NOISE_SHARE)
-    if is_telling.sum() < _LEAST_SIGNALS:
-        return None
-    share = noise_share[is_telling].to_numpy()
-    chi_square, degrees = evidence.loc[is_telling, ["chi_square", "degrees_of_freedom"]].to_numpy(float).T
+    signals = evidence.assign(noise_share=noise_share)[is_telling]
+    factor = 1.0
+    for _ in range(_N_ROUNDS):
+        if len(signals) < _LEAST_SIGNALS:
+            return None
+        factor = _factor(signals)
+        signals = signals[_p_values(signals, factor) > _OUTLYING_P_VALUE]
+    # A quarter of the p-values should be below a quarter.
+    p_value = float(bdtrc((_p_values(signals, 1) < 0.25).sum() - 1, len(signals), 0.25))
+    are_too_small = factor > _LEAST_FACTOR and p_value < _FALSE_ALARM_RATE
+    return ErrorCheck(
+        n_signals=len(signals), factor=round(factor, 2), p_value=p_value, are_too_small=are_too_small
+    )
 
-    def p_values(factor: float) -> np.ndarray:
-        return chdtrc(degrees, chi_square / (1 + (factor**2 - 1) * share))
 
+def _p_values(signals: pd.DataFrame, factor: float) -> np.ndarray:
+    """With errors that are this many times as large."""
+    variance = 1 + (factor**2 - 1) * signals["noise_share"]
+    return chdtrc(signals["degrees_of_freedom"].to_numpy(), (signals["chi_square"] / variance).to_numpy())
+
+
+def _factor(signals: pd.DataFrame) -> float:
     def excess(factor: float) -> float:
-        return float(np.median(p_values(factor))) - 0.5
+        return float(np.median(_p_values(signals, factor))) - 0.5
 
     lowest, highest = _FACTORS
     if excess(lowest) > 0:
-        factor = lowest
-    elif excess(highest) < 0:
-        factor = highest
-    else:
-        factor = brentq(excess, lowest, highest, xtol=1e-3)
-    # A quarter of the p-values should be below a quarter.
-    p_value = float(bdtrc((p_values(1) < 0.25).sum() - 1, len(share), 0.25))
-    are_too_small = factor > _LEAST_FACTOR and p_value < _FALSE_ALARM_RATE
-    return ErrorCheck(
-        n_signals=len(share), factor=round(factor, 2), p_value=p_value, are_too_small=are_too_small
-    )
+        return lowest
+    if excess(highest) < 0:
+        return highest
+    return brentq(excess, lowest, highest, xtol=1e-3)
 
 
 def error_notice(check: ErrorCheck | None) -> list[str]:

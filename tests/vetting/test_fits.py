@@ -19,10 +19,12 @@ from scipy.linalg import block_diag
 from platofp_dask import load_settings
 from platofp_dask.vetting.evidence import sources
 from platofp_dask.vetting.evidence.batch import make_batch
-from platofp_dask.vetting.evidence.calibration import calibrate
+from platofp_dask.vetting.evidence.calibration import calibrate, mixing_of
+from platofp_dask.vetting.evidence.directions import error_directions
 from platofp_dask.vetting.evidence.fits import equations, fit
 from platofp_dask.vetting.evidence.noise import read_data
 from platofp_dask.vetting.evidence.predictions import predict
+from platofp_dask.window.calibrated.tolerance import MARGIN
 
 
 def prepared(windows, settings=None):
@@ -68,13 +70,10 @@ def test_every_sources_fit_equals_dense_least_squares(kind, has_levels):
 
 def test_the_signatures_given_the_levels_equal_dense_conditioning():
     """The same errors in one joint Gaussian of three windows' levels and readouts."""
-    from platofp_dask.vetting.evidence.calibration import mixing_of
-    from platofp_dask.vetting.evidence.directions import error_directions
-
     windows = [window(place=n, has_levels=True, moved_px=(0.1, -0.1 * n), ln_width=0.1) for n in range(3)]
     batch, calibration, _ = prepared(windows, {"calibration": {"pixel_error": 0, "stray_light": 1e-3}})
     target = sources.catalogued(batch, calibration, slice(1))
-    found = predict(batch, calibration, target, is_target=True).with_errors_times(1 / calibration.margin[0])
+    found = predict(batch, calibration, target, is_target=True).with_errors_times(1 / MARGIN)
 
     def spread_out(directions):
         """As [error of any window, readout of any window]. The first six errors are shared."""

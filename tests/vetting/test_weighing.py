@@ -271,3 +271,30 @@ def test_the_priors_hold_their_shares():
     assert density[[priors.TARGET, priors.NEIGHBOUR, priors.FAR]] == pytest.approx(
         [0.032, 0.012, 0.003], rel=0.01
     )
+
+
+def test_no_odd_measurement_stops_the_test_or_gives_a_warning():
+    random = np.random.default_rng(13)
+
+    def odd_window(place):
+        its = window(int(random.integers(7)), 10 ** random.uniform(-5, 0), place=place, has_levels=True)
+        masks = 1.0 * (random.random((2, 36)) < random.choice([0.03, 0.2, 1], (2, 1)))
+        masks[0, random.integers(36)] = 1
+        readouts, levels = np.array([its.measured.readouts, its.measured.levels]) * random.choice(
+            [1, 1, 1, 1, 0, -1, 0.5, 2, 1e-4, 30], (2, 4)
+        )
+        readouts[1:][random.random(3) < 0.3] = np.nan
+        levels[random.random(4) < 0.3] = np.nan
+        errors = np.where(random.random(4) < 0.5, 10 ** random.uniform(-9, -0.1, 4), np.nan)
+        measured = Measurement(
+            readouts.clip(-1, 1), errors, levels.clip([0, -1e9, -6, -6], [1e9, 1e9, 12, 12]), 1e4
+        )
+        return its._replace(
+            nominal=masks[0], second=masks[1], measured=measured, x_px=its.x_px + random.normal()
+        )
+
+    experiments = [experiment(*map(odd_window, range(random.integers(1, 4)))) for _ in range(400)]
+    for settings in (None, KNOWN, {"tolerance": {"position_px": 0.5, "psf_width": 0.4, "jitter_px": 0.01}}):
+        evidence = weighed(experiments[: 100 if settings else None], settings, frozenset(range(400)))
+        assert evidence.signals["p_value"].between(0, 1).all()
+        assert not (evidence.stars["probability"] > 1).any()

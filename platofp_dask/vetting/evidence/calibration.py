@@ -33,7 +33,7 @@ from platofp_dask.vetting.evidence.instrument import (
 )
 from platofp_dask.vetting.evidence.levels import Levels, read_levels
 from platofp_dask.window.calibrated.readouts import N_READOUTS, SHIFT_X
-from platofp_dask.window.calibrated.tolerance import MARGIN, N_SHARED
+from platofp_dask.window.calibrated.tolerance import N_SHARED
 
 _N_STEPS = 3
 _LONGEST_STEP_SIGMA = 1.5
@@ -61,7 +61,7 @@ class Calibration(NamedTuple):
     misfit: np.ndarray  # of those levels, from the priors' centre
     shared_mean: np.ndarray
     shared_root: np.ndarray  # R, where R' R is the covariance that is left
-    margin: np.ndarray
+    widening: np.ndarray  # of all errors, for a window that fits badly
     p_value: (
         np.ndarray
     )  # that the catalogue and the priors explain the levels; NaN with none, and 0 if absurd
@@ -130,7 +130,7 @@ def calibrate(batch: Batch, settings: Settings) -> Calibration:
         misfit,
         shared_mean,
         shared_root=np.linalg.inv(np.linalg.cholesky(precision)),
-        margin=MARGIN * widening,
+        widening=widening,
         p_value=np.where(levels.is_absurd, 0.0, p_value.clip(1e-300)),
     )
 

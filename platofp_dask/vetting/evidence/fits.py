@@ -17,8 +17,8 @@ from platofp_dask.vetting.evidence.predictions import Signatures, carriers
 from platofp_dask.window.calibrated.readouts import N_READOUTS, NOMINAL_DEPTH, SECOND_DEPTH
 
 _LEAST_LIGHT_LEFT = 0.1
-# A faint star's errors can dwarf the noise. This keeps its covariance invertible.
-_ROUNDING = 1e-10
+# A faint star's errors can dwarf the noise. This share of each diagonal keeps the matrices invertible.
+_ROUNDING = 1e-11
 
 
 class Equations(NamedTuple):
@@ -128,6 +128,7 @@ def solve(products: np.ndarray, n_parameters: int) -> Solution:
     """Fit the shared errors, each with a unit Gaussian prior, and the source's light, with a flat one."""
     prior = np.diag(np.r_[np.ones(n_parameters - 1), 1e-12])
     precision = products[..., :n_parameters, :n_parameters] + prior
+    precision *= 1 + _ROUNDING * np.eye(n_parameters)
     with_vectors = products[..., :n_parameters, n_parameters:]
     covariance = np.linalg.inv(precision)
     parameters = covariance @ with_vectors

@@ -16,7 +16,7 @@ from platofp_dask.vetting.evidence.directions import (
 )
 from platofp_dask.vetting.evidence.sources import Sources
 from platofp_dask.window.calibrated.readouts import N_READOUTS, SECOND_DEPTH, SHIFT_X
-from platofp_dask.window.calibrated.tolerance import N_SHARED
+from platofp_dask.window.calibrated.tolerance import MARGIN, N_SHARED
 
 # After the instrument's shared errors follow a source's own offsets on the sky, to the east and the north.
 OFFSETS = slice(N_SHARED, N_SHARED + 2)
@@ -62,7 +62,8 @@ def predict(batch: Batch, calibration: Calibration, sources: Sources, *, is_targ
     if calibration.whitening.any():
         signatures = _given_levels(signatures, directions, sources, calibration, batch.signal)
 
-    margin = calibration.margin[:, None, None, None]
+    # The margin guards the tail of the target's p-value. A rival's likelihood has Student's tails instead.
+    margin = calibration.widening[:, None, None, None] * (MARGIN if is_target else 1)
     own = margin**2 * signatures.own + sources.window_error**2 * base[..., None] * base[..., None, :]
     offsets = np.zeros((n_windows, n_sources, 2, base.shape[2]))
     if sources.blur_px:

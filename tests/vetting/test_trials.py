@@ -1,0 +1,70 @@
+"""Pixels that share nothing with our code: PlatoSim's, and windows that are not as planned."""
+
+import noisy_windows
+import numpy as np
+import pytest
+from platosim_trial import BUDGET, Trial, make_run, make_signals, scores
+
+import platofp_dask as platofp
+
+IN_FLIGHT = {"caught": 97, "named": 83, "sure": 95, "planets_cleared": 85}
+AT_MOST = {"planets_rejected": 1, "fps_cleared": 0.3, "far_cleared": 2, "far_blamed": 4}
+
+
+@pytest.fixture(scope="module")
+def planned(shared, client, tmp_path_factory):
+    def planned(tests="calibrated", **options):
+        run = make_run(shared / "data", tmp_path_factory.mktemp("trial") / "run", client=client, **options)
+        plan = platofp.assign(run, settings=BUDGET | {"assign.tests": tests}, client=client, report=False)
+        return run, 100 * plan["share_caught"]
+
+    return planned
+
+
+@pytest.fixture(scope="module")
+def first_quarter(planned):
+    return planned()
+
+
+@pytest.fixture
+def scored(shared, vet):
+    def scored(runs, trial, least, most=AT_MOST, every=1):
+        rows = make_signals(shared / "data", runs, trial)
+        rows = rows[rows["source_id"].isin(rows["source_id"].unique()[::every])]
+        found = scores(vet(rows, run=runs[0]).signals)
+        assert all(found[name] >= value for name, value in least.items()), found
+        assert all(found.get(name, 0) <= value for name, value in most.items()), found
+        return found
+
+    return scored
+
+
+@pytest.mark.xdist_group("trial")
+def test_the_first_trial_keeps_the_plans_claim(first_quarter, scored):
+    run, claim = first_quarter
+    found = scored([run], Trial(), {"caught": 98, "named": 87, "sure": 95, "planets_cleared": 90})
+    assert claim == pytest.approx(found["caught"], abs=1)
+
+
+@pytest.mark.xdist_group("trial")
+def test_the_trial_in_flight(first_quarter, scored):
+    scored([first_quarter[0]], Trial(in_flight=True, has_levels=True), IN_FLIGHT)
+
+
+@pytest.mark.xdist_group("trial")
+def test_the_trial_in_flight_over_two_quarters(first_quarter, planned, scored):
+    runs = [first_quarter[0], planned(quarter=2)[0]]
+    scored(runs, Trial(in_flight=True, has_levels=True), IN_FLIGHT, every=3)
+
+
+def test_a_psf_that_is_far_too_wide_is_calibrated_away(planned, scored):
+    run, _ = planned(with_true_psfs=False)
+    scored([run], Trial(has_levels=True), {"caught": 97}, {"planets_rejected": 2}, every=3)
+
+
+def test_platosims_noisy_windows(shared):
+    is_named = noisy_windows.is_named(shared / "data", "clean")
+    assert len(is_named) == 14
+    assert is_named.sum() >= 12
+    scatter = np.sqrt((noisy_windows.pulls(shared / "data", "clean") ** 2).mean(axis=0))
+    assert (np.abs(scatter - 1) < 0.3).all()
