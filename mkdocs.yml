@@ -21,6 +21,7 @@ nav:
       - Validation: validation.md
       - The assignment: assignment.md
       - Vetting: vetting.md
+      - The evidence: evidence.md
       - Matching ephemerides: matching.md
       - The instrument: instrument.md
   - Use:
@@ -28,6 +29,7 @@ nav:
       - Inputs: inputs.md
       - Settings: settings.md
       - Outputs: outputs.md
+      - Signals and verdicts: signals.md
       - Python: python.md
       - Clusters: clusters.md
       - Performance: performance.md

@@ -180,7 +180,7 @@ def test_the_columns_of_assign_simulate_and_vet_are_described(run, client, tmp_p
     families = tuple(word.removesuffix("*") for word in described if word.endswith("_*"))
     columns = {name for path in files for name in pd.read_csv(path)}
     assert {name for name in columns - described if not name.startswith(families)} == set()
-    assert {*signals, *vetting.signals, *vetting.sources} - quoted("vetting.md") == set()
+    assert {*signals, *vetting.signals, *vetting.sources} - quoted("signals.md") == set()
     assert {*finished.targets(), *finished.contaminants()} - quoted("outputs.md") == set()
 
 

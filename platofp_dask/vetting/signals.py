@@ -1,6 +1,6 @@
 """The table of signals: a row for each window that measured one.
 
-To add a column of numbers, add a line to NUMBERS and describe it in docs/vetting.md. It then stands in the
+To add a column of numbers, add a line to NUMBERS and describe it in docs/signals.md. It then stands in the
 rows in its unit, with NaN where it is not given. NaN is the only way to say "not measured".
 """
 
@@ -97,7 +97,7 @@ def read_signals(source: Any, label: str) -> SignalTable:
     n_rows = 0
     with read_table(source, LAYOUT, label) as table:
         reader = NumberReader(table, NUMBERS)
-        unread = note_unread_columns(table, _LIKE_OURS, "To use it, name it as in docs/vetting.md.")
+        unread = note_unread_columns(table, _LIKE_OURS, "To use it, name it as in docs/signals.md.")
         for batch in table.all_batches():
             n_rows += len(batch.rows)
             if n_rows > MAX_ROWS:
