@@ -25,6 +25,7 @@ from platofp_dask.catalog.stars import star_layout
 
 PACKAGE = ROOT / "platofp_dask"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_OWN_TESTS = ("guide.md", "tutorial.md")
 # Blocks marked "console" need a network, an installation or the whole field, and are not run.
 EXAMPLE = re.compile(r"(?ms)^```(bash|python)\n(.*?)^```")
 COMMAND = re.compile(r"(?ms)^cat > (\S+) <<'END'\n(.*?)^END$|^([^\n]+)")
@@ -81,7 +82,7 @@ def follow(path):
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in PAGES if EXAMPLE.search(path.read_text()) and path.name != "guide.md"],
+    [path for path in PAGES if EXAMPLE.search(path.read_text()) and path.name not in WITH_OWN_TESTS],
     ids=lambda path: path.name,
 )
 def test_examples_run(path, checkout):
