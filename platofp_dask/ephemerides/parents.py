@@ -8,6 +8,7 @@ import pandas as pd
 from platofp_dask.config import MatchSettings
 from platofp_dask.ephemerides import search
 from platofp_dask.ephemerides.clocks import is_full_date
+from platofp_dask.ephemerides.scrambling import chance_curve
 from platofp_dask.ephemerides.timing import RATIOS, Ratio, Timings, agreement, period_density
 from platofp_dask.instrument.pointing import unit_vectors
 
@@ -20,7 +21,7 @@ _OPTIONAL = [
 MIN_ROWS_FOR_STEPS = 10
 # Ids of two tables may be equal by accident, so they count only this near.
 _SAME_ID_ARCSEC = 60.0
-_MIN_ELIGIBLE_SHARE = 0.5  # a lower one would widen the search, for signals that are seldom echoes
+_MIN_ELIGIBLE_SHARE = 0.25  # a lower one would widen the search, for signals that are seldom echoes
 # Two stars in one aperture are both given nearly all the light that either loses.
 _SURE_LIGHT_RATIO = 3.0
 _APERTURE_ARCSEC = 60.0
@@ -103,6 +104,8 @@ def _agreeing_pairs(rows: pd.DataFrame, settings: MatchSettings, max_chance: flo
         crowding = search.Crowding(np.array([max_arcsec]), np.ones(1))
     else:
         crowding = search.measure_crowding(vectors, n_signals, settings.same_star_arcsec, max_arcsec)
+    curve = chance_curve(timings, n_signals, crowding)
+    max_bound = curve.bound_of(max_chance)
 
     def judged(signal: np.ndarray, parent: np.ndarray, ratio: Ratio) -> pd.DataFrame:
         found = agreement(timings.take(signal), timings.take(parent), ratio)
@@ -115,7 +118,7 @@ def _agreeing_pairs(rows: pd.DataFrame, settings: MatchSettings, max_chance: flo
         pairs["period_ratio"] = ratio.value
         pairs["separation_arcsec"] = angle_arcsec
         pairs["is_same_star"] = angle_arcsec <= own_arcsec
-        pairs["chance"] = found.chance * crowding.trials_at(angle_arcsec) / ratio.share
+        pairs["chance"] = curve.chance_of(found.chance * crowding.trials_at(angle_arcsec) / ratio.share)
         is_same_event = pairs["is_same_star"] & np.isfinite(found.chance)
         return pairs[is_same_event | (pairs["chance"] <= max_chance)]
 
@@ -124,7 +127,7 @@ def _agreeing_pairs(rows: pd.DataFrame, settings: MatchSettings, max_chance: flo
         for ratio in RATIOS:
             if ratio.value < 1:
                 continue  # these are the pairs of its inverse, the other way round
-            longer, shorter = search.candidate_pairs(vectors, timings.period_d, ratio, stage, max_chance)
+            longer, shorter = search.candidate_pairs(vectors, timings.period_d, ratio, stage, max_bound)
             parts.append(judged(longer, shorter, ratio))
             if ratio.value > 1:
                 parts.append(judged(shorter, longer, Ratio(ratio.denominator, ratio.numerator, ratio.share)))

@@ -14,7 +14,7 @@ _FIRST_RING_ARCSEC = 15.0  # a pixel: within it, nearer is no likelier
 _RINGS_PER_OCTAVE = 2
 _COUNTED_IN_FULL_ARCSEC = 300.0
 _SAMPLE_SIZE = 1000
-_NEIGHBOURS_PER_STAGE = 100
+_NEIGHBOURS_PER_STAGE = 30
 _FIRST_STAGE_NEIGHBOURS = 10
 
 
@@ -35,14 +35,17 @@ class Crowding:
     n_within: np.ndarray
 
     @property
+    def n_in_ring(self) -> np.ndarray:
+        return np.diff(self.n_within, prepend=0)
+
+    @property
     def trials(self) -> np.ndarray:
         """How many tries a pair in each ring stands for.
 
         They are those that are as near, times a factor for having looked in the other rings too. With it,
         1 / trials sums to 1 over a signal's neighbours.
         """
-        n_in_ring = np.diff(self.n_within, prepend=0)
-        return self.n_within * np.sum(n_in_ring / self.n_within)
+        return self.n_within * np.sum(self.n_in_ring / self.n_within)
 
     def trials_at(self, angle_arcsec: np.ndarray) -> np.ndarray:
         """inf beyond the last ring."""
@@ -98,17 +101,17 @@ def stages_of(crowding: Crowding, first_arcsec: float) -> list[Stage]:
 
 
 def candidate_pairs(
-    vectors: np.ndarray, period_d: np.ndarray, ratio: Ratio, stage: Stage, max_chance: float
+    vectors: np.ndarray, period_d: np.ndarray, ratio: Ratio, stage: Stage, max_bound: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of all pairs of a stage that could have so low a chance, with the first's period at `ratio`.
+    """The rows of all pairs of a stage that could have so low a bound, with the first's period at `ratio`.
 
     The more tries a separation stands for, the better the periods must agree. So each stage finds a few
     pairs for each row, however many rows there are.
     """
     tolerance = MAX_PERIOD_MISMATCH
     if stage.trials:
-        least_chance_per_mismatch = 2 * MIN_PERIOD_DENSITY * MIN_PHASE_CHANCE * stage.trials / ratio.share
-        tolerance = min(tolerance, max_chance / least_chance_per_mismatch)
+        least_bound_per_mismatch = 2 * MIN_PERIOD_DENSITY * MIN_PHASE_CHANCE * stage.trials / ratio.share
+        tolerance = min(tolerance, max_bound / least_bound_per_mismatch)
     # In these units, a pair is at most 1 apart along each of the four axes.
     places = vectors / chord(stage.radius_arcsec)
     parents = _tree(np.column_stack([places, np.log(period_d * ratio.value) / tolerance]))

@@ -99,7 +99,7 @@ def test_the_search_finds_what_brute_force_does(monkeypatch):
     monkeypatch.setattr(search, "_NEIGHBOURS_PER_STAGE", 5)  # so that there are several stages
     fast = find_parents(rows, [], settings)
 
-    def all_pairs(vectors, period_d, ratio, stage, max_chance):
+    def all_pairs(vectors, period_d, ratio, stage, max_bound):
         return np.nonzero(~np.eye(len(period_d), dtype=bool))
 
     monkeypatch.setattr(search, "candidate_pairs", all_pairs)
@@ -110,14 +110,23 @@ def test_the_search_finds_what_brute_force_does(monkeypatch):
 
 @pytest.mark.parametrize("step_d", [0, 1e-3])
 def test_the_chance_keeps_its_word(step_d):
-    """Unrelated signals match at most as often as stated, and not far less, also with rounded periods."""
+    """Unrelated signals match about as often as stated. With rounded periods, they may do so less often."""
     rows = unrelated(20_000, 4).assign(period_step_d=step_d)
     if step_d:
         rows["period_d"] = rows["period_d"].round(3)
     chances = find_parents(rows, [], MatchSettings(max_chance=0.01))["chance"]
     for level in (1e-3, 1e-2):
-        assert (chances <= level).sum() <= level * len(rows)
-    assert step_d or len(chances) > 0.3 * 0.01 * len(rows)
+        n_stated = level * len(rows)
+        assert (chances <= level).sum() <= n_stated + 3 * np.sqrt(n_stated)
+    assert step_d or len(chances) > 0.7 * 0.01 * len(rows)
+
+
+def test_the_chance_is_the_same_for_any_order_of_the_rows():
+    rows = unrelated(3000, 7)
+    settings = MatchSettings(max_chance=0.01)
+    chances = find_parents(rows, [], settings)["chance"]
+    assert len(chances) > 10
+    pd.testing.assert_series_equal(chances, find_parents(rows[::-1], [], settings)["chance"].sort_index())
 
 
 def test_one_period_for_all_is_refused_at_once():
@@ -165,15 +174,18 @@ def test_the_command(tmp_path):
 
 def test_keplers_flags(shared):
     kois, binaries, labels = study.kepler_tables(shared / "data")
-    for settings, n_documented in ((MatchSettings(), 1056), (MatchSettings(max_chance=1e-3), 1076)):
+    for settings, n_documented in ((MatchSettings(), 1060), (MatchSettings(max_chance=1e-3), 1080)):
         found = labels.loc[find_parents(kois, [binaries], settings).index].sum()
         assert found["is_flagged"] >= n_documented
         assert found["is_confirmed"] <= 3
     assert study.matched_with_scaled_periods(kois, binaries, labels["is_confirmed"], 1.03) <= 3
-    assert study.n_matched_by_chance(kois, binaries, 0.01, [0]) <= 0.01 * len(kois)
+    n_stated = 2 * 0.01 * len(kois)
+    assert 0.7 * n_stated < study.n_matched_by_chance(kois, binaries, 0.01, [0, 1]) < 1.2 * n_stated
 
 
 def test_tois(shared):
     matches = study.tess_matches(shared / "data")[2].set_index("signal")
     assert matches.at["335.01", "parent"] == "TIC 41896812"
-    assert matches.loc[matches["is_parent_sure"], "disposition"].tolist() == ["FP"] * 4
+    sure = matches[matches["is_parent_sure"]]
+    assert sure.loc[sure["chance"] < 1e-4, "disposition"].tolist() == ["FP"] * 4
+    assert sure.index[sure["chance"] >= 1e-4].tolist() == ["6044.01", "6260.01"]  # as the docs tell
