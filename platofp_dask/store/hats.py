@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Any
 
 from platofp_dask import __version__
+from platofp_dask.store.manifest import DensityMap, TileEntry
 from platofp_dask.store.tiles import leaf_path, stored_tile
 from platofp_dask.support.files import atomic, write_text
 
 
-def write_metadata(store: Path, entries: list[dict[str, Any]], margin_arcsec: float, schema: Any) -> None:
+def write_metadata(store: Path, entries: list[TileEntry], margin_arcsec: float, schema: Any) -> None:
     """Describe the two catalogues, "stars" and "margin", and the collection that joins them."""
     _write_catalog(store, "stars", entries, schema, {"dataproduct_type": "object"})
     collection = {"obs_collection": "platofp_store", "hats_primary_table_url": "stars"}
-    if with_margin := [entry for entry in entries if "margin" in entry["files"]]:
+    if with_margin := [entry for entry in entries if "margin" in entry.files]:
         properties = {
             "dataproduct_type": "margin",
             "hats_primary_table_url": "stars",
@@ -23,22 +24,22 @@ def write_metadata(store: Path, entries: list[dict[str, Any]], margin_arcsec: fl
     _write_properties(store / "collection.properties", collection)
 
 
-def write_point_map(store: Path, density: dict[str, Any]) -> None:
+def write_point_map(store: Path, density: DensityMap) -> None:
     """Star counts by pixel. Without this optional file, LSDB 0.11 can cross-match a cone to nothing."""
     from astropy.io import fits
 
     columns = [
-        fits.Column("PIXEL", "K", array=density["pixels"]),
-        fits.Column("VALUE", "K", array=density["n_stars"]),
+        fits.Column("PIXEL", "K", array=density.pixels),
+        fits.Column("VALUE", "K", array=density.n_stars),
     ]
     cards = {"PIXTYPE": "HEALPIX", "INDXSCHM": "EXPLICIT", "ORDERING": "NESTED", "COORDSYS": "C"}
-    header = fits.Header(cards | {"NSIDE": 2 ** density["order"], "OBS_NPIX": len(density["pixels"])})
+    header = fits.Header(cards | {"NSIDE": 2**density.order, "OBS_NPIX": len(density.pixels)})
     with atomic(store / "stars" / "point_map.fits") as partial:
         fits.BinTableHDU.from_columns(columns, header).writeto(partial)
 
 
 def _write_catalog(
-    store: Path, name: str, entries: list[dict[str, Any]], schema: Any, properties: dict[str, Any]
+    store: Path, name: str, entries: list[TileEntry], schema: Any, properties: dict[str, Any]
 ) -> None:
     import pyarrow.parquet as pq
 

@@ -28,6 +28,13 @@ class FileRead(Record):
     columns: dict[str, str] = Field(default_factory=dict)  # names by role
 
 
+class TileEntry(Record):
+    order: int
+    pixel: int
+    n_stars: int
+    files: dict[str, Any]  # a `Checksum` by catalogue
+
+
 class DensityMap(Record):
     """The stars in each HEALPix pixel that has any."""
 
@@ -59,7 +66,7 @@ class Manifest(Intake):
     has_proper_motions: bool = True
     ids_give_positions: bool = False
     warnings: list[str]
-    tiles: list[dict[str, Any]]  # as `stored_tile` takes them
+    tiles: list[TileEntry]
     density: DensityMap
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from platofp_dask.config import FieldSettings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.folders import PRIVATE
 from platofp_dask.store.healpix import Tile
-from platofp_dask.store.manifest import MANIFEST, Manifest, read_manifest
+from platofp_dask.store.manifest import MANIFEST, Manifest, TileEntry, read_manifest
 from platofp_dask.support.files import Checksum, fingerprint, is_intact
 
 
@@ -69,8 +68,8 @@ class StoredTile:
         return stars
 
 
-def stored_tile(store: Path, entry: dict[str, Any]) -> StoredTile:
-    return StoredTile(store, Tile(entry["order"], entry["pixel"]), entry["n_stars"], entry["files"])
+def stored_tile(store: Path, entry: TileEntry) -> StoredTile:
+    return StoredTile(store, Tile(entry.order, entry.pixel), entry.n_stars, entry.files)
 
 
 @dataclass(frozen=True)

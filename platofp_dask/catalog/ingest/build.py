@@ -94,7 +94,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     from platofp_dask.store import building
     from platofp_dask.store.hats import write_metadata, write_point_map
     from platofp_dask.store.healpix import count_runs, plan_tiles
-    from platofp_dask.store.sorted_batches import STAR_SCHEMA, SortedBatch
+    from platofp_dask.store.sorted_batches import STAR_SCHEMA
 
     downloads = folder.private / "downloads"
     source = with_downloads(source, downloads)
@@ -110,7 +110,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     receipts = cluster.map(
         label, building.sort_piece, list(enumerate(pieces)), scratch=scratch, cell_order=cell_order
     )
-    batches = [SortedBatch(*fields) for receipt in receipts for fields in receipt["batches"]]
+    batches = [batch for receipt in receipts for batch in receipt.batches]
     building.save_batch_list(scratch, batches)
     n_buckets = math.ceil(sum(batch.n_stars for batch in batches) / _IDS_PER_TASK)
     if source.origin == "synthetic":  # whose ids are distinct by construction
@@ -129,16 +129,16 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
         tiles = plan_tiles(pixels, n_stars, order, max_stars=0)
     crowding.require_writable(tiles, counts, cell_order, settings.margin_arcsec)
     tile_inputs = building.TileInputs(folder.staging, scratch, surplus_files, settings.margin_arcsec)
-    entries = cluster.map("Writing tiles", building.write_tile, tiles, inputs=tile_inputs)
+    written = cluster.map("Writing tiles", building.write_tile, tiles, inputs=tile_inputs)
 
     piles = []
     if source.origin != "synthetic" and counts.max() >= crowding.PILE_STARS:
         piles = cluster.map("Checking the density", crowding.fullest_pile, [batch.path for batch in batches])
     density = density_map(cells, counts[cells], cell_order)
     density_warnings = crowding.density_warnings(counts, cell_order, piles)
-    manifest = describe_store(source, receipts, surplus, entries, density, density_warnings)
-    write_metadata(folder.staging, entries, settings.margin_arcsec, STAR_SCHEMA)
-    write_point_map(folder.staging, density.as_dict())
+    manifest = describe_store(source, receipts, surplus, written, density, density_warnings)
+    write_metadata(folder.staging, manifest.tiles, settings.margin_arcsec, STAR_SCHEMA)
+    write_point_map(folder.staging, density)
     write_manifest(folder.staging, manifest)
     cluster.map("Clearing up", remove, [Path(batch.path) for batch in batches])  # slow enough to share out
     folder.publish(outdated=("stars", "margin"), mend=True)

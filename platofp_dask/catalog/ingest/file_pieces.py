@@ -8,6 +8,7 @@ from typing import Any
 from platofp_dask.catalog.ingest.sources import InputFile
 from platofp_dask.catalog.stars import epoch_assumptions, star_layout, to_stars
 from platofp_dask.config import Settings
+from platofp_dask.store.building import Reading
 from platofp_dask.store.schema import Stars
 from platofp_dask.tables.detect import is_parquet, open_table
 
@@ -18,18 +19,20 @@ class FilePiece:
     number: int | None  # None for the whole file
     settings: Settings
 
-    def stars(self, receipt: dict[str, Any], scratch: Path) -> Iterator[tuple[Stars, str]]:
+    def stars(self, reading: Reading, scratch: Path) -> Iterator[tuple[Stars, str]]:
         layout = star_layout(self.settings.catalog)
-        assumed_epochs: list[str] = []
         with open_table(self.file.path, layout, label=self.file.label, scratch=scratch) as table:
             for number in range(table.n_pieces) if self.number is None else [self.number]:
                 for batch in table.batches(number):
                     stars, counts = to_stars(batch, table, self.settings)
-                    receipt["counts"].update(counts)
-                    assumed_epochs = assumed_epochs or epoch_assumptions(batch, table, self.settings.catalog)
+                    reading.counts.update(counts)
+                    if not reading.assumed_epochs:
+                        reading.assumed_epochs = epoch_assumptions(batch, table, self.settings.catalog)
                     yield stars, f"{batch.label}, {batch.row_word}"
-            receipt |= {"file": str(self.file.path), "format": table.format, "columns": table.names}
-            receipt |= {"notes": table.notes, "epochs": assumed_epochs}
+            reading.file = str(self.file.path)
+            reading.format = table.format
+            reading.columns = table.names
+            reading.notes = table.notes
 
 
 def file_pieces(file: InputFile, settings: Settings) -> list[FilePiece]:

@@ -10,6 +10,7 @@ from platofp_dask import __version__
 from platofp_dask.catalog import plausibility
 from platofp_dask.catalog.ingest.sources import Source
 from platofp_dask.instrument.pointing import sky_position_deg
+from platofp_dask.store.building import PieceReceipt, TileReceipt
 from platofp_dask.store.duplicates import SAME_MAGNITUDE, Surplus
 from platofp_dask.store.healpix import count_runs
 from platofp_dask.store.manifest import STORE_FORMAT, DensityMap, FileRead, Manifest, RowCounts
@@ -19,24 +20,24 @@ _MAX_MAP_PIXELS = 4_000
 
 def describe_store(
     source: Source,
-    receipts: Sequence[dict[str, Any]],
+    receipts: Sequence[PieceReceipt],
     surplus: Sequence[Surplus],
-    tiles: list[dict[str, Any]],
+    tiles: Sequence[TileReceipt],
     density: DensityMap,
     density_warnings: list[str],
 ) -> Manifest:
     counts: Counter[str] = Counter()
     for receipt in receipts:
-        counts.update(receipt["counts"])
+        counts.update(receipt.reading.counts)
     dropped = {"no_magnitude": counts["no_magnitude"], "duplicate": sum(part.n_copies for part in surplus)}
     if counts["disowned"]:
         dropped["disowned"] = counts["disowned"]
     for tile in tiles:
-        counts.update(tile.pop("counts"))
-    n_kept = sum(tile["n_stars"] for tile in tiles)
+        counts.update(tile.counts)
+    n_kept = sum(tile.entry.n_stars for tile in tiles)
     if counts["rows"] != n_kept + sum(dropped.values()):
         raise RuntimeError(f"Lost track of rows: {counts['rows']} read, {n_kept} kept, {dropped} dropped")
-    direction = np.sum([[0, 0, 0], *(tile.pop("direction_sum") for tile in tiles)], axis=0)
+    direction = np.sum([[0, 0, 0], *(tile.direction_sum for tile in tiles)], axis=0)
     mean_ra_deg, mean_dec_deg = sky_position_deg(direction.astype(float))
     inputs = _files_read(source, receipts)
     fields = {
@@ -51,12 +52,12 @@ def describe_store(
         "margin_arcsec": source.settings.margin_arcsec,
         "rows": RowCounts(read=counts["rows"], kept=n_kept, dropped=dropped),
         "filled_in": {name: counts[name] for name in ("default_colour", "derived_id", "no_proper_motion")},
-        "assumed_epochs": sorted({epoch for receipt in receipts for epoch in receipt.get("epochs", ())}),
+        "assumed_epochs": sorted({epoch for receipt in receipts for epoch in receipt.reading.assumed_epochs}),
         "has_proper_motions": counts["moving"] > 0,
         "ids_give_positions": counts["ids_fit"] == len(tiles),
         "inputs": inputs,
         "warnings": _warnings(source, receipts, surplus, inputs, counts) + density_warnings,
-        "tiles": tiles,
+        "tiles": [tile.entry for tile in tiles],
         "density": density,
     }
     inherited = {name: value for name, value in source.inherited.items() if value}
@@ -71,28 +72,28 @@ def density_map(cells: np.ndarray, counts: np.ndarray, order: int) -> DensityMap
     return DensityMap(order=order, pixels=cells.tolist(), n_stars=counts.tolist())
 
 
-def _files_read(source: Source, receipts: Sequence[dict[str, Any]]) -> list[FileRead]:
+def _files_read(source: Source, receipts: Sequence[PieceReceipt]) -> list[FileRead]:
     if not source.files:
         return []
-    entries = {
+    entries: dict[str, dict[str, Any]] = {
         str(file.path): {"file": file.label, "sha256": file.sha256, "rows": 0} for file in source.files
     }
     for receipt in receipts:
-        entry = entries[receipt["file"]]
-        entry["format"] = receipt["format"]
-        entry["columns"] = receipt["columns"]
-        entry["rows"] += receipt["counts"].get("rows", 0)
+        entry = entries[receipt.reading.file]
+        entry["format"] = receipt.reading.format
+        entry["columns"] = receipt.reading.columns
+        entry["rows"] += receipt.reading.counts["rows"]
     return [FileRead.model_validate(entry) for entry in entries.values()]
 
 
 def _warnings(
     source: Source,
-    receipts: Sequence[dict[str, Any]],
+    receipts: Sequence[PieceReceipt],
     surplus: Sequence[Surplus],
     inputs: list[FileRead],
     counts: Counter[str],
 ) -> list[str]:
-    warnings = list(dict.fromkeys(note for receipt in receipts for note in receipt["notes"]))
+    warnings = list(dict.fromkeys(note for receipt in receipts for note in receipt.reading.notes))
     for file, entry in zip(source.files, inputs, strict=True):
         if file.is_whole_query:
             warnings += plausibility.row_count_warnings(file.label, entry.rows)
@@ -101,7 +102,8 @@ def _warnings(
             "Some of these files have stars without ids. If the files overlap, such a star counts once only "
             "where no copy has an id and all agree in every digit; else it becomes its own contaminant."
         )
-    warnings += plausibility.shallowness_warnings(np.sum([r["by_magnitude"] for r in receipts], axis=0))
+    by_magnitude = np.sum([receipt.by_magnitude for receipt in receipts], axis=0)
+    warnings += plausibility.shallowness_warnings(by_magnitude)
     if source.origin != "synthetic":  # whose stars are placed at random
         warnings += plausibility.coincidence_warnings(counts)
     if n_differing := sum(part.n_other_magnitude for part in surplus):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import hpgeom
 import numpy as np
@@ -19,6 +18,7 @@ from platofp_dask.instrument.pointing import (
     roughly_near,
     unit_vectors,
 )
+from platofp_dask.store.building import Reading
 from platofp_dask.store.healpix import INDEX_ORDER, pixel_area_deg2
 from platofp_dask.store.schema import Stars
 
@@ -38,14 +38,14 @@ class SyntheticPiece:
     cones: Cones
     settings: Settings
 
-    def stars(self, receipt: dict[str, Any], scratch: Path) -> Iterator[tuple[Stars, str]]:
+    def stars(self, reading: Reading, scratch: Path) -> Iterator[tuple[Stars, str]]:
         densities = _patch_densities(np.array(self.cells)) * self.settings.synth.scale
         parts = [self._cell(cell, density) for cell, density in zip(self.cells, densities, strict=True)]
         stars = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
         n_stars = len(stars["ra"])
         stars["p_mag"] = plato_magnitude(stars["g_mag"], stars["bp_rp"], self.settings.catalog)
         stars |= {name: np.full(n_stars, np.nan, np.float32) for name in ("pmra", "pmdec", "ref_epoch")}
-        receipt["counts"].update(rows=n_stars, default_colour=int(np.isnan(stars["bp_rp"]).sum()))
+        reading.counts.update(rows=n_stars, default_colour=int(np.isnan(stars["bp_rp"]).sum()))
         yield stars | {"row": np.arange(n_stars)}, "the synthetic field, star"
 
     def _cell(self, cell: int, density: np.ndarray) -> Stars:
