@@ -1,1 +1,1 @@
-"""Stars, target lists and eclipses: from files, the synthetic field or the archive."""
+"""What is known of stars: their tables' columns, their counts on the sky, and their eclipses."""

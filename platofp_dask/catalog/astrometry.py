@@ -10,10 +10,9 @@ from platofp_dask.instrument.pointing import offset_position_deg
 from platofp_dask.tables import units
 from platofp_dask.tables.angles import angles_deg
 from platofp_dask.tables.cells import holds_text, optional_numbers, text_cells
-from platofp_dask.tables.columns import FILL_VALUES
+from platofp_dask.tables.columns import FILL_VALUES, NINES, without_fill_values
 from platofp_dask.tables.layout import Batch, Table
 
-_MOTION_FILL_VALUES = (*FILL_VALUES, 9999, 99999)
 _RELEASE = r"(?i)(?P<release>dr[1-4])"
 
 
@@ -48,8 +47,7 @@ def motion_mas(batch: Batch, table: Table, role: str, *, is_needed: bool) -> np.
         if is_needed:
             raise table.column_fault(role, f"is in '{unit}'. Convert it to mas/yr.")
         return np.full(len(motion), np.nan)
-    motion = np.where(np.isin(motion, _MOTION_FILL_VALUES), np.nan, motion)
-    return units.converted(motion, unit, "mas/yr")
+    return units.converted(without_fill_values(motion, NINES), unit, "mas/yr")
 
 
 def is_year(epoch: np.ndarray) -> np.ndarray:
@@ -58,7 +56,7 @@ def is_year(epoch: np.ndarray) -> np.ndarray:
 
 def stated_epochs(batch: Batch, table: Table, *, is_needed: bool) -> np.ndarray:
     """The table's column of years, with NaN for blanks."""
-    epoch = optional_numbers(batch, "ref_epoch")
+    epoch = without_fill_values(optional_numbers(batch, "ref_epoch"), NINES)
     if "ref_epoch" in table.names and units.stated_unit(table, "ref_epoch") == "jd":
         epoch = units.converted(epoch, "jd", "yr")
     is_bad = ~is_year(epoch) & ~np.isnan(epoch)

@@ -9,6 +9,7 @@ from platofp_dask.errors import PlatofpError
 from platofp_dask.store.duplicates import SAME_POSITION_ARCSEC
 from platofp_dask.store.positions import ID_REACH_ARCSEC, id_position_deg, separation_arcsec
 from platofp_dask.store.schema import Stars
+from platofp_dask.tables import units
 from platofp_dask.tables.cells import numbers, optional_numbers
 from platofp_dask.tables.layout import Batch, Table, plain_name, unit_of
 
@@ -16,7 +17,10 @@ MAGNITUDE_RANGE = (-5, 35)
 _PLACEHOLDER_MAG = 90
 _PLACEHOLDERS = (-9, -9.9, -9.99, -9.999)
 _GAIA_BANDS = ("g_mag", "bp_mag", "rp_mag")
-_NOT_MAGNITUDES = ("d", "day", "days", "h", "hr", "hours", "yr", "s", "%", "deg", "mas", "mjy", "jy", "e-/s")
+_NOT_MAGNITUDES = (
+    *(unit for kind in ("h", "deg", "mas/yr") for unit in units.units_like(kind)),
+    *("yr", "percent", "ppm", "mjy", "jy", "e-/s", "e/s"),
+)
 # The row limits of VizieR's form, of the Gaia archive's form, of astroquery and of anonymous TAP jobs.
 _ROW_LIMITS = (50, 2_000, 50_000, 3_000_000)
 _SHALLOW_P_MAG = 17
@@ -32,7 +36,7 @@ def magnitudes(
     if role not in batch.cells:
         return values
     where = f"{table.label}, column '{table.names[role]}',"
-    if (unit := unit_of(table, role)) in _NOT_MAGNITUDES:
+    if (unit := units.stated_unit(table, role)) in _NOT_MAGNITUDES:
         raise PlatofpError(
             f"{where} is in '{unit}', and so no magnitude. Name the column that is one, as in "
             "--set catalog.columns.g_mag=NAME."
@@ -148,30 +152,3 @@ def coincidence_warnings(counts: Mapping[str, int]) -> list[str]:
         "DR3, or are these the input positions of a cross-match? Then use one release, or name the "
         "catalogue's own positions with catalog.columns.ra and catalog.columns.dec."
     ]
-
-
-def check_eclipses(table: Table, depth_ppm: np.ndarray, duration_h: np.ndarray, unstated: set[str]) -> None:
-    """`unstated` holds "depth" and "duration" where ppm and hours are only our guess."""
-    deepest_ppm = depth_ppm.max()
-    typical_h = np.median(duration_h)
-    remedy = (
-        "State the units in a header, as in 'depth (%), duration (d)' or 'depth_ppm, duration_h', or with "
-        "eclipses.columns."
-    )
-    if deepest_ppm <= 1:
-        raise PlatofpError(f"{table.label} has no depth above 1 ppm. Are these fractions? {remedy}")
-    if typical_h > 1000:
-        raise PlatofpError(
-            f"{table.label} has eclipses that last {typical_h:,.0f} hours. Are depth and duration swapped, "
-            f"or is this in seconds? {remedy}"
-        )
-    if deepest_ppm <= (1000 if "depth" in unstated else 100):
-        table.note(
-            f"{table.label}: the depths are read as ppm, but none is above {deepest_ppm:g}. "
-            f"Are they in per cent, ppt or magnitudes? {remedy}"
-        )
-    if "duration" in unstated and not 0.75 <= typical_h <= 30:
-        table.note(
-            f"{table.label}: the durations are read as hours, but their median is {typical_h:g}. "
-            f"Are they in days, phase or minutes? {remedy}"
-        )

@@ -9,32 +9,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from platofp_dask.tables.layout import GAIA_PREFIX, Batch
+from platofp_dask.tables.layout import GAIA_PREFIX, Batch, Table
 
-_BLANKS = [
-    "",
-    "null",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "none",
-    "-",
-    "--",
-    "---",
-    "\\n",
-    "\u2014",
-    "\u2013",
-]
+_BLANK_MARKS = ["", "null", "nan", "-nan", "n/a", "#n/a", "<na>", "-", "--", "---", "\\n", "\u2014", "\u2013"]
+_BLANK_WORDS = ["na", "none"]  # in a column of text, they may be meant
 _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 _GROUPED = r"^\d{1,3}([,.' \x{a0}\x{202f}]\d{3})+$"
 # "Gaia DR3 ...", a spreadsheet's formula or error, or a number: unlike the names 55 Cnc and 2MASS J0621-4754.
 _MEANT_AS_ID = r"(?i)^(gaia\W*e?dr|gaia_|=|#|[-+]?\d[\d.,' \x{a0}\x{202f}]{5}|[-+]?[\d.,]+(e\+?\d+)?$)"
 _NUMBER = r"^[-+\x{2212}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
+_SPACE_IN_NUMBER = r"(\d)[ '\x{a0}\x{202f}](\d{3})"  # 132 000
+_COMMA_MAY_GROUP = r"^[-+]?[1-9]\d{0,2},\d{3}$"  # 132,000
+_POINT_MAY_GROUP = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"  # 132.000
+_WITH_COMMA = r"^[-+\x{2212}]?[\d.]*,\d+([eE][-+]?\d+)?$"
+_WITH_POINT = r"^[-+\x{2212}]?\d*\.\d+([eE][-+]?\d+)?$"
+_ID_AS_FLOAT = r"^(\d([.,]\d*)?[eE]\+?0*(1[5-9]|[2-9]\d)|\d{16,}[.,]0*)$"  # 5.5E+18
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _GAIA_ID_STEP = 128
+_TWO_READINGS = "could have a decimal comma or a thousands separator. Use decimal points alone."
 _ROUNDED = "has been rounded by a spreadsheet or a float, which cannot hold a 19-digit id. "
 
 
@@ -56,7 +48,9 @@ def _plain(cells: Any) -> Any:
 
 def _tidy(cells: Any) -> Any:
     cells = pc.utf8_trim(cells, _PADDING)
-    return pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(_BLANKS, cells.type)), None, cells)
+    return pc.if_else(
+        pc.is_in(pc.utf8_lower(cells), pa.array(_BLANK_MARKS + _BLANK_WORDS, cells.type)), None, cells
+    )
 
 
 def _cast(cells: Any, kind: Any) -> Any:
@@ -78,7 +72,7 @@ def _first_uncastable(cells: Any, kind: Any) -> int:
     return low
 
 
-def numbers(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np.ndarray:
+def numbers(batch: Batch, role: str) -> np.ndarray:
     """A column as float64, with NaN for blanks. A decimal comma is understood."""
     cells = _plain(batch.cells[role])
     if pa.types.is_boolean(cells.type) and len(cells):
@@ -88,14 +82,59 @@ def numbers(batch: Batch, role: str, *, may_reach_thousands: bool = False) -> np
     values = _cast(cells, pa.float64())
     if values is None and _is_text(cells):
         cells = _tidy(cells)
-        if may_reach_thousands:
-            cells = _without_grouping(batch, role, cells)
         cells = pc.replace_substring(cells, ",", ".")
         cells = pc.replace_substring(cells, "\u2212", "-")
         values = _cast(cells, pa.float64())
     if values is None:
         raise batch.fault(role, _first_uncastable(cells, pa.float64()), "is not a number. Correct it.")
     return values.to_numpy(zero_copy_only=False)
+
+
+def ungrouped_numbers(batch: Batch, role: str) -> np.ndarray:
+    """As `numbers`, for a column that may group its thousands. A cell with two readings is refused."""
+    if not holds_text(batch, role):
+        return numbers(batch, role)
+    cells = pc.replace_substring_regex(text_cells(batch, role), _SPACE_IN_NUMBER, r"\1\2")
+    has_decimal_commas = _shows_decimals(cells, _WITH_COMMA, _COMMA_MAY_GROUP)
+    unclear = _first_fitting(cells, _POINT_MAY_GROUP if has_decimal_commas else _COMMA_MAY_GROUP)
+    if unclear is not None:
+        raise batch.fault(role, unclear, _TWO_READINGS)
+    return numbers(replace(batch, cells={role: cells}), role)
+
+
+def large_numbers(batch: Batch, table: Table, role: str) -> np.ndarray:
+    """As `ungrouped_numbers`, but the rest of the table too may show that 184.000 is not 184."""
+    if holds_text(batch, role):
+        cells = text_cells(batch, role)
+        unclear = _first_fitting(cells, _POINT_MAY_GROUP)
+        if unclear is not None and not _shows_decimals(cells, _WITH_POINT, _POINT_MAY_GROUP):
+            _doubt_the_point(batch, table, role, unclear)
+    return ungrouped_numbers(batch, role)
+
+
+def _doubt_the_point(batch: Batch, table: Table, role: str, index: int) -> None:
+    """A spreadsheet that groups with points has decimal commas, and parts its cells with semicolons."""
+    columns = [text_cells(batch, other) for other in batch.cells if holds_text(batch, other)]
+    if any(_shows_decimals(cells, _WITH_COMMA, _COMMA_MAY_GROUP) for cells in columns):
+        raise batch.fault(role, index, _TWO_READINGS)
+    has_decimal_points = any(_shows_decimals(cells, _WITH_POINT, _POINT_MAY_GROUP) for cells in columns)
+    if table.format == "semicolon table" and not has_decimal_points:
+        table.note(
+            f"{table.label}: the points in '{table.names[role]}' are read as decimal, so 184.000 is 184. "
+            "If they group thousands, remove them."
+        )
+
+
+def _shows_decimals(cells: Any, with_mark: str, may_group: str) -> bool:
+    """Whether some number has a comma, or a point, that cannot be there to group thousands."""
+    has_mark = pc.match_substring_regex(cells, with_mark)
+    is_unclear = pc.match_substring_regex(cells, may_group)
+    return bool(pc.any(pc.and_not(has_mark, is_unclear)).as_py())
+
+
+def _first_fitting(cells: Any, pattern: str) -> int | None:
+    index = pc.index(pc.match_substring_regex(cells, pattern), True).as_py()
+    return index if index >= 0 else None
 
 
 def holds_arrays(batch: Batch, role: str) -> bool:
@@ -138,7 +177,7 @@ def without_words(batch: Batch, role: str) -> tuple[Batch, np.ndarray]:
         return batch, np.zeros(len(batch.rows), bool)
     cells = text_cells(batch, role)
     is_word = pc.invert(pc.match_substring_regex(cells, _NUMBER)).fill_null(False)
-    blanked = replace(batch, cells={role: pc.if_else(is_word, None, cells)})
+    blanked = replace(batch, cells=batch.cells | {role: pc.if_else(is_word, None, cells)})
     return blanked, is_word.to_numpy(zero_copy_only=False)
 
 
@@ -160,35 +199,16 @@ def text_cells(batch: Batch, role: str) -> Any:
 
 
 def texts(batch: Batch, role: str) -> np.ndarray:
-    """A column as an array of `str` objects without padding. Blanks, and a missing column, give ''.
-
-    Words such as 'none' and 'NA' stay, since in a column of text they may be meant.
-    """
+    """A column as an array of `str` objects without padding. Blanks, and a missing column, give ''."""
     if role not in batch.cells:
         return np.full(len(batch.rows), "", object)
     words = pc.utf8_trim(_as_strings(batch, role), _PADDING)
-    is_mark = pc.is_in(pc.utf8_lower(words), pa.array(sorted(set(_BLANKS) - {"none", "na"})))
+    is_mark = pc.is_in(pc.utf8_lower(words), pa.array(_BLANK_MARKS))
     return pc.if_else(is_mark, "", words).fill_null("").to_numpy(zero_copy_only=False)
 
 
 def holds_text(batch: Batch, role: str) -> bool:
     return _is_text(_plain(batch.cells[role]))
-
-
-def _without_grouping(batch: Batch, role: str, cells: Any) -> Any:
-    """Refuse 132,000 where it could be 132.0, unless other cells show that commas are decimal."""
-    cells = pc.replace_substring_regex(cells, r"(\d)[ '\x{a0}\x{202f}](\d{3})", r"\1\2")
-    has_comma = pc.match_substring(cells, ",")
-    unclear = pc.match_substring_regex(cells, r"^[1-9]\d{0,2},\d{3}$")
-    if pc.any(pc.and_not(has_comma, unclear)).as_py():  # commas are decimal, so a point may group
-        unclear = pc.match_substring_regex(cells, r"^[1-9]\d{0,2}\.\d{3}$")
-    if pc.any(unclear).as_py():
-        raise batch.fault(
-            role,
-            pc.index(unclear, True).as_py(),
-            "could have a decimal comma or a thousands separator. Use decimal points alone.",
-        )
-    return cells
 
 
 def identifiers(
@@ -201,8 +221,10 @@ def identifiers(
     cells = _plain(batch.cells[role])
     if pa.types.is_floating(cells.type):
         values = cells.to_numpy(zero_copy_only=False)
-        if (too_long := np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)).any():
-            raise batch.fault(role, int(too_long.argmax()), _ROUNDED + remedy)
+        n_exact_bits = np.finfo(values.dtype).nmant + 1
+        is_too_long = np.abs(values) >= 2.0**n_exact_bits
+        if is_too_long.any():
+            raise batch.fault(role, int(is_too_long.argmax()), _ROUNDED + remedy)
         cells = pa.array(values, from_pandas=True)
     ids = _cast(cells, pa.int64())
     if ids is None and _is_text(cells):
@@ -222,9 +244,8 @@ def identifiers(
 
 def _id_digits(batch: Batch, role: str, cells: Any, remedy: str) -> Any:
     cells = pc.replace_substring_regex(cells, rf'^({GAIA_PREFIX}|="|\+)', "")
-    as_float = pc.match_substring_regex(cells, r"^(\d([.,]\d*)?[eE]\+?0*(1[5-9]|[2-9]\d)|\d{16,}[.,]0*)$")
-    if pc.any(as_float).as_py():
-        raise batch.fault(role, pc.index(as_float, True).as_py(), _ROUNDED + remedy)
+    if (as_float := _first_fitting(cells, _ID_AS_FLOAT)) is not None:
+        raise batch.fault(role, as_float, _ROUNDED + remedy)
     ungrouped = pc.replace_substring_regex(cells, r"\D", "")
     cells = pc.if_else(pc.match_substring_regex(cells, _GROUPED), ungrouped, cells)
     return pc.replace_substring_regex(cells, r"[.,]0$", "")
@@ -235,10 +256,24 @@ def _first_rounded(ids: np.ndarray) -> int | None:
 
     A true Gaia id has a small chance of looking rounded. That several all do has next to none.
     """
-    long = np.flatnonzero(ids[:10_000] >= 10**17)[:50]
-    sample = ids[long].tolist()
-    by_a_spreadsheet = len(sample) >= 4 and not any(int(str(star)[15:]) for star in sample)
-    by_a_browser = len(sample) >= 12 and all(star == Decimal(repr(float(star))) for star in sample)
-    evidence_bits = sum(max(math.log2(math.ulp(star) / _GAIA_ID_STEP), 0) for star in sample)
-    by_a_float = evidence_bits >= 30 and all(star == float(star) for star in sample)
-    return int(long[0]) if by_a_spreadsheet or by_a_browser or by_a_float else None
+    rows = np.flatnonzero(ids[:10_000] >= 10**17)[:50]
+    sample = ids[rows].tolist()
+    if _has_15_digits(sample) or _has_a_floats_shortest_digits(sample) or _fits_floats(sample):
+        return int(rows[0])
+    return None
+
+
+def _has_15_digits(ids: list[int]) -> bool:
+    """As a spreadsheet leaves them: all further digits are zeros."""
+    return len(ids) >= 4 and all(int(str(star)[15:]) == 0 for star in ids)
+
+
+def _has_a_floats_shortest_digits(ids: list[int]) -> bool:
+    """As a browser leaves them."""
+    return len(ids) >= 12 and all(star == Decimal(repr(float(star))) for star in ids)
+
+
+def _fits_floats(ids: list[int]) -> bool:
+    """Gaia's ids come in steps, so only a float's coarser steps are evidence."""
+    evidence_bits = sum(max(math.log2(math.ulp(star) / _GAIA_ID_STEP), 0) for star in ids)
+    return evidence_bits >= 30 and all(star == float(star) for star in ids)

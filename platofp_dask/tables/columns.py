@@ -16,13 +16,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from platofp_dask.tables import units
-from platofp_dask.tables.cells import numbers, without_words
+from platofp_dask.tables.cells import large_numbers, numbers, without_words
 from platofp_dask.tables.layout import MASK, Batch, Table, plain_name
 
 # What programs write for a blank. 1e20 is NumPy's.
 FILL_VALUES = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, 1e20, 1e30, -1e30)
 # These could be meant, so they count as blanks only where a row can do without the value.
-_LIKELY_FILL_VALUES = (-9.99, -9.999, -99, -99.9, -99.99, -99.999, 9999, 99999, 999999)
+NINES = (9999, 99999, 999999)
+_LIKELY_FILL_VALUES = (-9.99, -9.999, -99, -99.9, -99.99, -99.999, *NINES)
+
+
+def without_fill_values(values: np.ndarray, also: Sequence[float] = ()) -> np.ndarray:
+    """NaN for each fill value. `also` has further ones, which this column cannot mean."""
+    return np.where(np.isin(values, [*FILL_VALUES, *also]), np.nan, values)
 
 
 @dataclass(frozen=True)
@@ -130,11 +136,10 @@ class NumberReader:
         is_word = np.zeros(len(batch.rows), bool)
         if self._blanks_bad_values:
             batch, is_word = without_words(batch, role)
-        given = numbers(batch, role, may_reach_thousands=unit in ("ppm", "e"))
-        is_fill = np.isin(given, FILL_VALUES)
-        if not column.is_needed:
-            is_fill |= np.isin(given, _LIKELY_FILL_VALUES)
-        values = units.converted(np.where(is_fill, np.nan, given), unit, column.unit)
+        given = large_numbers(batch, self._table, role) if unit in ("ppm", "e") else numbers(batch, role)
+        meant = without_fill_values(given, () if column.is_needed else _LIKELY_FILL_VALUES)
+        is_fill = np.isnan(meant) & ~np.isnan(given)
+        values = units.converted(meant, unit, column.unit)
 
         is_bad = is_word | np.isinf(values) | (values < column.low) | (values > column.high)
         if column.is_whole:

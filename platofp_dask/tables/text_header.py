@@ -89,72 +89,105 @@ def too_long(label: str, line_number: int) -> PlatofpError:
 
 def find_header(text: IO[str], layout: Layout, label: str) -> Header:
     """Read down to the data. The header may be commented, and lie below titles, comments or other tables."""
-    best: Header | None = None
-    closest = None
-    closest_score = (0, 0)
-    above: list[str] = []
-    n_other_lines = 0
-    has_more_tables = False
+    search = _HeaderSearch(layout)
     for line in _lines(text, label):
-        above.append(line)
-        if is_blank(line):
-            continue
-        readings = [Header(header_names(line, mark), mark, len(above)) for mark in _delimiters_in(line)]
-        usable = [header for header in readings if not layout.missing(layout.match(header.columns))]
-        if _DESIGNATION.search(line):  # its first word is no column's name
-            usable = []
-        # A title can name the columns too, but it is the last such line that belongs to the data.
-        is_remark = (
-            best is not None
-            and is_comment(line)
-            and best.delimiter != SPACES
-            and not is_comment(above[best.n_lines - 1])
-        )
-        if usable and not is_remark and (best is None or not _has_number(usable[0].columns)):
-            # Spaces come last: with another delimiter in the line, they are inside the names.
-            best = max(
-                usable, key=lambda header: (header.delimiter != SPACES, len(layout.match(header.columns)))
-            )
-        elif is_comment(line):
-            continue
-        elif best is not None:
-            if not _extends_header(best, line, len(above)):
-                best = _fitted_to_row(best, line, layout)
-                break
-        elif (unnamed := _unnamed(line, layout, len(above) - 1)) and not _could_head(closest, line, layout):
-            best = unnamed
+        search.read(line)
+        if search.is_over:
             break
+    header = search.header or _nearest_miss(search.closest, layout, label)
+    layout.require(header.columns, f"{label} (header at line {header.n_lines})")
+    if not header.is_named:
+        numbered = enumerate(search.lines[:-1], 1)
+        header.titles = [(number, line.strip()) for number, line in numbered if _is_title(line)]
+    if "%ECSV" in search.lines[0]:
+        _add_ecsv_units(header, search.lines[1:])
+    return header
+
+
+class _HeaderSearch:
+    """What the lines so far show. A title can name the columns too, so the last line that does counts."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.lines: list[str] = []
+        self.header: Header | None = None  # it has all the columns that are needed
+        self.closest: Header | None = None  # the line with the most known names, or else the first
+        self.is_over = False
+        self._closest_score = (0, 0)
+        self._n_titles = 0
+        self._has_more_tables = False
+
+    def read(self, line: str) -> None:
+        self.lines.append(line)
+        if is_blank(line):
+            return
+        readings = [Header(header_names(line, mark), mark, len(self.lines)) for mark in _delimiters_in(line)]
+        if header := self._as_header(line, readings):
+            self.header = header
+        elif is_comment(line):
+            return
+        elif self.header:
+            if not _extends_header(self.header, line, len(self.lines)):
+                self._end_with(_fitted_to_row(self.header, line, self.layout))
         else:
-            for header in readings:
-                # The line with the most known names, or else the first line.
-                n_known = len(layout.match(header.columns))
-                score = (n_known, len(header.columns) if n_known or not n_other_lines else 0)
-                if score > closest_score:
-                    closest = header
-                    closest_score = score
-            n_other_lines += 1
-            has_more_tables |= is_rule(line)
-            if n_other_lines > _MAX_TITLE_LINES and not has_more_tables:
-                break
-    found = best or closest
-    if found is None:
+            unnamed = _unnamed(line, self.layout, len(self.lines) - 1)
+            if unnamed and not _could_head(self.closest, line, self.layout):
+                self._end_with(unnamed)
+            else:
+                self._pass_title(line, readings)
+
+    def _end_with(self, header: Header) -> None:
+        self.header = header
+        self.is_over = True
+
+    def _as_header(self, line: str, readings: list[Header]) -> Header | None:
+        """The best reading of a line that names the needed columns, unless it is a row or a remark."""
+        layout = self.layout
+        usable = [header for header in readings if not layout.missing(layout.match(header.columns))]
+        if not usable or _DESIGNATION.search(line):  # the first word of 'Gaia DR3 123' is no column's name
+            return None
+        if self.header and (self._is_remark_below(self.header, line) or _has_number(usable[0].columns)):
+            return None
+        # Spaces come last: with another delimiter in the line, they are inside the names.
+        return max(usable, key=lambda header: (header.delimiter != SPACES, len(layout.match(header.columns))))
+
+    def _is_remark_below(self, header: Header, line: str) -> bool:
+        is_header_commented = is_comment(self.lines[header.n_lines - 1])
+        return is_comment(line) and header.delimiter != SPACES and not is_header_commented
+
+    def _pass_title(self, line: str, readings: list[Header]) -> None:
+        for header in readings:
+            n_known = len(self.layout.match(header.columns))
+            score = (n_known, len(header.columns))
+            may_be_closest = n_known > 0 or self._n_titles == 0
+            if may_be_closest and score > self._closest_score:
+                self.closest = header
+                self._closest_score = score
+        self._n_titles += 1
+        if is_rule(line):
+            self._has_more_tables = True
+        self.is_over = self._n_titles > _MAX_TITLE_LINES and not self._has_more_tables
+
+
+def _nearest_miss(closest: Header | None, layout: Layout, label: str) -> Header:
+    """Where no line has the needed columns, the one to complain of."""
+    if closest is None:
         raise PlatofpError(f"{label} holds no table: it is empty, or all comments. Check the file.")
-    if best is None and _is_row_of_data(found.columns):
+    if _is_row_of_data(closest.columns):
         example = f", such as '{layout.example}'" if layout.example else ""
         raise PlatofpError(
-            f"{label} has no header: line {found.n_lines} is already a row of {len(found.columns)} values. "
-            f"Add a line above it that names each column, in their order{example}. "
+            f"{label} has no header: line {closest.n_lines} is already a row of {len(closest.columns)} "
+            f"values. Add a line above it that names each column, in their order{example}. "
             "A table from CDS needs its ReadMe in the same folder instead."
         )
-    if not found.is_named:
-        found.titles = [(n, line.strip()) for n, line in enumerate(above[:-1], 1) if _is_title(line)]
-    layout.require(found.columns, f"{label} (header at line {found.n_lines})")
-    if "%ECSV" in above[0]:
-        description = [line[1:] for line in above[1:] if line.startswith("# ")]
-        units = declared_units(textwrap.dedent("".join(description)))
-        found.has_lost_units = units is None
-        found.units |= units or {}
-    return found
+    return closest
+
+
+def _add_ecsv_units(header: Header, lines: list[str]) -> None:
+    description = [line[1:] for line in lines if line.startswith("# ")]
+    units = declared_units(textwrap.dedent("".join(description)))
+    header.has_lost_units = units is None
+    header.units |= units or {}
 
 
 def _is_title(line: str) -> bool:

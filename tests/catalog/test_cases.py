@@ -13,7 +13,7 @@ from helpers import DATA, ROOT, stored_stars
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, load_settings
-from platofp_dask.catalog.eclipse_file import read_eclipses
+from platofp_dask.catalog.eclipses import read_eclipses
 from platofp_dask.catalog.memory import read_stars
 from platofp_dask.catalog.plausibility import shallowness_warnings
 from platofp_dask.catalog.targets.matching import match_list

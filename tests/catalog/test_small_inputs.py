@@ -6,8 +6,7 @@ import pytest
 from scipy.stats import chisquare, ks_2samp, spearmanr
 
 from platofp_dask import PlatofpError, Settings
-from platofp_dask.catalog.eclipse_file import read_eclipses
-from platofp_dask.catalog.eclipses import draw_eclipses, load_population, model_eclipses
+from platofp_dask.catalog.eclipses import draw_eclipses, load_population, model_eclipses, read_eclipses
 from platofp_dask.catalog.targets.target_list import read_entries
 
 IDS = [5515991245164191104, 5515991249463862016]
@@ -55,12 +54,25 @@ def test_eclipse_files(tmp_path, content):
         ("pdepth,pwidth\n0.1,0.1\n", "no column for the duration"),
         ("0 1.5\n", "no eclipse with a positive"),
         ("132,000;1\n5,000;2\n", "decimal comma or a thousands separator"),
+        ("184.000;1,5\n950;2\n", "line 1.*decimal comma or a thousands separator"),
         ("depth (Jy),duration (d)\n13,0.2\n", "is in jy"),
     ],
 )
 def test_bad_eclipse_files(tmp_path, content, message):
     with pytest.raises(PlatofpError, match=message):
         read_eclipses(saved(tmp_path, content))
+
+
+def test_fill_values_are_no_eclipses(tmp_path):
+    content = "depth_ppm,duration_h\n9999,2\n1e20,2\n5000,9999\n5000,1e20\n7000,3\n"
+    np.testing.assert_array_equal(read_eclipses(saved(tmp_path, content)), [[9999, 7000], [2, 3]])
+
+
+def test_a_list_tells_of_a_column_that_looks_like_ours(tmp_path, caplog):
+    entries = read_entries(saved(tmp_path, "ra,dec,ref_epoch,prio,SG1 priority\n95.1,-47.2,-999,3,1\n"))
+    assert "prio is not read. To use it, name it priority" in caplog.text
+    assert "SG1" not in caplog.text
+    assert entries["ref_epoch"].isna().all()
 
 
 def test_the_tess_binaries_with_their_readme(shared, caplog):

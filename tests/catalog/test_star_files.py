@@ -11,7 +11,7 @@ from helpers import DATA
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, load_settings
-from platofp_dask.catalog.eclipse_file import read_eclipses
+from platofp_dask.catalog.eclipses import read_eclipses
 from platofp_dask.catalog.memory import read_stars
 from platofp_dask.catalog.targets.matching import match_entries
 from platofp_dask.catalog.targets.target_list import make_entries

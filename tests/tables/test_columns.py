@@ -69,6 +69,18 @@ def test_what_could_be_misread_is_refused(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("blanks_bad_values", [False, True])
+def test_a_point_that_may_group_thousands(read, caplog, blanks_bad_values):
+    for content in ("depth_ppm;duration_h\n184.000;2,5\n", "depth_ppm;n\n184.000;1\n12,5;1\n"):
+        with pytest.raises(PlatofpError, match=r"line 2.*thousands separator"):
+            read(content, blanks_bad_values=blanks_bad_values)
+    for content in ("depth_ppm,duration_h\n184.000,2\n", "depth_ppm;duration_h\n184.000;2.5\n"):
+        assert read(content)["depth_ppm"].tolist() == [184]
+    assert not caplog.text
+    read("depth_ppm;duration_h\n184.000;2\n")
+    assert "If they group thousands" in caplog.text
+
+
 def test_a_column_with_no_unit_is_not_guessed_at(read, caplog):
     assert read("n,duration\n1,3\n")["duration_h"].isna().all()
     assert "duration is not read, since it states no unit" in caplog.text

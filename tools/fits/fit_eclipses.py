@@ -13,8 +13,7 @@ from scipy.special import logit
 from scipy.stats import ks_2samp, spearmanr
 from sklearn.mixture import GaussianMixture
 
-from platofp_dask.catalog.eclipse_file import read_eclipses
-from platofp_dask.catalog.eclipses import MODEL_FILE, model_eclipses
+from platofp_dask.catalog.eclipses import MODEL_FILE, model_eclipses, read_eclipses
 
 
 def main():

@@ -11,7 +11,7 @@ import numpy as np
 from platofp_dask.catalog.known_layouts import NAME_ROLES
 from platofp_dask.errors import PlatofpError
 from platofp_dask.support.log import printable
-from platofp_dask.tables.cells import numbers, texts
+from platofp_dask.tables.cells import texts, ungrouped_numbers
 from platofp_dask.tables.layout import Batch
 
 SEPARATOR = "; "
@@ -31,7 +31,7 @@ def _names_of(batch: Batch, role: str) -> list[str]:
     cells = texts(batch, role)
     if role in _PREFIXES:
         with suppress(PlatofpError):  # if they are numbers, then in whatever form a spreadsheet gave them
-            cells = np.array([f"{number:.2f}" for number in numbers(batch, role, may_reach_thousands=True)])
+            cells = np.array([f"{number:.2f}" for number in ungrouped_numbers(batch, role)])
     return [_in_full(role, _tidy(cell)) if cell != "nan" else "" for cell in cells]
 
 

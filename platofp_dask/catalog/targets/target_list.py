@@ -13,8 +13,8 @@ from platofp_dask.catalog.known_layouts import ANY_NAME, KNOWN_LAYOUTS, LIST_NAM
 from platofp_dask.catalog.targets.names import names_in
 from platofp_dask.errors import PlatofpError
 from platofp_dask.store.positions import ID_REACH_ARCSEC, id_position_deg
-from platofp_dask.tables.cells import identifiers, numbers, texts
-from platofp_dask.tables.columns import FILL_VALUES
+from platofp_dask.tables.cells import identifiers, large_numbers, texts
+from platofp_dask.tables.columns import note_unread_columns, without_fill_values
 from platofp_dask.tables.detect import read_table
 from platofp_dask.tables.in_memory import held_table
 from platofp_dask.tables.layout import GAIA_PREFIX, Batch, Layout, Table
@@ -65,6 +65,9 @@ def make_entries(n_entries: int, **columns: Any) -> pd.DataFrame:
 def read_entries(path: Path, columns: Mapping[Any, str] | None = None) -> pd.DataFrame:
     """One entry for each row of a list. `columns` is the setting targets.columns."""
     with read_table(path, list_layout(columns or {}), str(path)) as table:
+        for role, like_it in (("priority", "^prio"), ("metric", "^metric")):
+            if role not in table.names:
+                note_unread_columns(table, like_it, f"To use it, name it {role}.")
         parts = [entries_of(batch, table) for batch in table.all_batches() if len(batch.rows)]
         if table.titles:  # in a list with no header, these may well be stars
             rows, names = zip(*table.titles, strict=True)
@@ -147,11 +150,10 @@ def _priorities(batch: Batch, table: Table) -> np.ndarray:
                 f"{table.label}: '{table.names['priority']}' has no numbers, so every target has priority 1."
             )
         return np.ones(len(cells))
-    priority = numbers(batch, "priority", may_reach_thousands=True)
-    is_filled = np.isin(priority, FILL_VALUES)
-    if is_filled.any():
+    given = large_numbers(batch, table, "priority")
+    priority = without_fill_values(given)
+    if not np.array_equal(priority, given, equal_nan=True):
         table.note(f"{table.label}: priorities that are fill values, such as -999, are read as blank.")
-    priority = np.where(is_filled, np.nan, priority)
     if (is_bad := (priority < 0) | np.isinf(priority)).any():
         raise batch.fault("priority", int(is_bad.argmax()), "is not a weight of 0 or more. Correct it.")
     return np.where(np.isnan(priority), 1.0, priority)
