@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import re
 import shlex
 import signal
@@ -16,6 +17,7 @@ from platofp_dask.support.cache import cache_folder
 from platofp_dask.support.log import log
 
 _JOBQUEUE_WALLTIME = "00:30:00"  # what dask-jobqueue has where a site says nothing
+_BARE_WALLTIME = re.compile(r"^[^#\n]*\bwalltime: +(\d+(?::\d+){0,2})\b", re.MULTILINE)
 _EARLIER_NAMES = {
     "job-extra-directives": "job-extra",
     "job-script-prologue": "env-extra",
@@ -79,13 +81,31 @@ def walltime_s(walltime: str, kind: str = "slurm") -> int:
 def _time_limit_s(settings: ClusterSettings) -> int:
     walltime = _chosen(settings, "walltime")
     if settings.kind == "slurm" and isinstance(walltime, int) and walltime >= 60:
-        return _unquoted_walltime_s(walltime)
+        return _written_walltime_s(walltime) or _guessed_walltime_s(walltime)
     return walltime_s(str(walltime), settings.kind)
 
 
+def _written_walltime_s(number: int) -> int | None:
+    """YAML reads both 1800 and an unquoted 30:00 as 1800. Only the file's text tells minutes from seconds."""
+    import dask
+
+    files = []
+    for place in map(Path, dask.config.paths):
+        files += sorted(place.glob("*.y*ml")) if os.path.isdir(place) else [place]
+    for file in reversed(files):  # the last overrules the others
+        try:
+            text = file.read_text(errors="replace")
+        except OSError:  # Dask passes over it too
+            continue
+        for written in _BARE_WALLTIME.findall(text):
+            if walltime_s(written, "pbs") == number:  # PBS reads it as YAML does
+                return walltime_s(written, "slurm")
+    return None
+
+
 @functools.cache  # so that it warns once
-def _unquoted_walltime_s(number: int) -> int:
-    """YAML reads an unquoted 12:00:00 as 43,200 seconds, while a plain number means minutes to Slurm."""
+def _guessed_walltime_s(number: int) -> int:
+    """For a number that no file shows."""
     can_be_hours_long = number >= 3600
     limit_s = number if can_be_hours_long else 60 * number
     log.warning(

@@ -91,6 +91,19 @@ def test_a_sites_walltime_may_lack_quotes(tmp_path, caplog, kind, written, direc
     assert ("write it in quotes" in caplog.text) == (kind == "slurm")
 
 
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [("30:00", "00:30:00"), ("1800", "30:00:00"), ("12:00:00", "12:00:00"), ("4320", "72:00:00")],
+)
+def test_a_bare_walltime_is_read_from_the_files_text(tmp_path, monkeypatch, caplog, written, meant):
+    site = f"jobqueue:\n  slurm:\n    # walltime: 1:12:00\n    walltime: {written}\n"
+    (tmp_path / "jobqueue.yaml").write_text(site)
+    monkeypatch.setattr(dask.config, "paths", [str(tmp_path), str(tmp_path / "absent")])
+    with dask.config.set({"jobqueue.slurm.walltime": yaml.safe_load(site)["jobqueue"]["slurm"]["walltime"]}):
+        assert f"#SBATCH -t {meant}" in script_lines(tmp_path, kind="slurm")
+    assert not caplog.text
+
+
 def test_our_walltime_may_lack_quotes():
     assert ClusterSettings(**tomllib.loads("walltime = 12:00:00")).walltime == "12:00:00"
 
