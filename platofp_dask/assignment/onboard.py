@@ -11,7 +11,6 @@ import pyarrow as pa
 from platofp_dask.assignment.slots import (
     ECOB,
     EFX,
-    MAX_UNITS,
     METRIC_NAMES,
     NONE,
     NOT_FIXED,
@@ -24,6 +23,7 @@ from platofp_dask.assignment.slots import (
 )
 from platofp_dask.catalog.targets.matching import describe_problems, match_list
 from platofp_dask.config import Settings
+from platofp_dask.config.limits import MAX_PLANNED_UNITS
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import unit_column, units
 from platofp_dask.summary.bins import is_onboard
@@ -66,10 +66,11 @@ class OnBoard:
     def unit_bits(self) -> np.ndarray:
         """For each window, the bit that stands for its camera or group."""
         seeing, numbers = np.unique(self.windows["unit"], return_inverse=True)
-        if len(seeing) > MAX_UNITS:
+        if len(seeing) > MAX_PLANNED_UNITS:
             raise PlatofpError(
-                f"The targets are seen by {len(seeing)} single cameras, but a plan can serve {MAX_UNITS}. "
-                f"Run with camera.cameras_per_group at most {MAX_UNITS // 4}, or with field.view=payload."
+                f"The targets are seen by {len(seeing)} single cameras, but a plan can serve "
+                f"{MAX_PLANNED_UNITS}. Run with camera.cameras_per_group at most {MAX_PLANNED_UNITS // 4}, "
+                "or with field.view=payload."
             )
         return np.uint32(1) << numbers.astype(np.uint32)
 

@@ -25,9 +25,6 @@ RESOURCE_OF = np.array(
     [NO_RESOURCE, *(RESOURCES.index(metric.budget) for metric in PLANNED_METRICS.values())]
 )
 
-# A set of cameras or groups is the bits of a uint32.
-MAX_UNITS = 32
-
 
 def slots_for(metric: np.ndarray, units: np.ndarray) -> np.ndarray:
     """What metrics take in the given units, a bit for each, as [entry, resource]."""

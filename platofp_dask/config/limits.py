@@ -5,7 +5,9 @@ import os
 
 from platofp_dask.config import ClusterSettings, Settings
 from platofp_dask.errors import PlatofpError
+from platofp_dask.support.log import log
 
+MAX_PLANNED_UNITS = 32  # a plan holds a set of cameras as the bits of a uint32
 _PIXEL_RANGE_ARCSEC = (0.2, 1000.0)
 _MAX_RADIUS_ARCSEC = 7200.0  # the widest margin of a store
 _MAX_DISTORTION = 10.0
@@ -41,6 +43,17 @@ def require_feasible(settings: Settings) -> None:
     _require_at_most("camera.cameras_per_group", camera.cameras_per_group, most_per_group)
     if not settings.cluster.address:
         _require_at_most("cluster.workers", settings.cluster.workers or 0, _MAX_QUEUE_JOBS)
+
+
+def warn_if_too_many_to_assign(settings: Settings) -> None:
+    """For `run`, which takes long, and is of use without a plan too."""
+    n_cameras = 4 * settings.camera.cameras_per_group
+    if settings.field.view == "cameras" and n_cameras > MAX_PLANNED_UNITS:
+        log.warning(
+            f"This run has {n_cameras} single cameras, but 'platofp assign' can serve {MAX_PLANNED_UNITS}. "
+            f"For a plan, set camera.cameras_per_group to at most {MAX_PLANNED_UNITS // 4}, or "
+            "field.view=payload."
+        )
 
 
 def require_enough_cores(cluster: ClusterSettings) -> None:

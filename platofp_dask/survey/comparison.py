@@ -8,7 +8,7 @@ import pandas as pd
 
 from platofp_dask.config.sources import all_keys
 from platofp_dask.report.text.blocks import Block, Notice, as_html, frame_table
-from platofp_dask.survey.assigned import assigned_rows, assignment_of, assignment_settings
+from platofp_dask.survey.assigned import Assignment, assignment_of
 from platofp_dask.survey.results import SYNTHETIC_NOTICE, Run
 
 _RUN_COLUMNS = ("mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric")
@@ -62,16 +62,24 @@ class Comparison:
 def compare_runs(runs: list[Run]) -> Comparison:
     labels = _labels(runs)
     by_label = dict(zip(labels, runs, strict=True))
-    settings = pd.DataFrame({label: _settings(run) for label, run in by_label.items()}).fillna("unset")
-    results = pd.DataFrame({label: _results(run) for label, run in by_label.items()}, dtype=float)
+    plans = {run.path: assignment_of(run) for run in runs}
+    settings = pd.DataFrame(
+        {label: _settings(run, plans[run.path]) for label, run in by_label.items()}
+    ).fillna("unset")
+    results = pd.DataFrame(
+        {label: _results(run, plans[run.path]) for label, run in by_label.items()}, dtype=float
+    )
     keys = ["source_id", "group"]
     if any(run.settings.field.view == "cameras" for run in runs):
         keys.append("camera")
-    first = _targets(runs[0], keys)
-    parts = [_changes(first, _targets(by_label[label], keys)).assign(run=label) for label in labels[1:]]
+    first = _targets(runs[0], plans[runs[0].path], keys)
+    parts = []
+    for label, run in zip(labels[1:], runs[1:], strict=True):
+        other = _targets(run, plans[run.path], keys)
+        parts.append(_changes(first, other).assign(run=label))
     targets = pd.concat(parts, ignore_index=True)
     counts = {label: targets.loc[targets["run"] == label, "change"].value_counts() for label in labels[1:]}
-    are_assigned = [_is_assigned(run) for run in runs]
+    are_assigned = [plans[run.path] is not None for run in runs]
     changes = CHANGES if are_assigned[0] and any(are_assigned[1:]) else ("came", "went", *_RUN_COLUMNS)
     return Comparison(
         settings[settings.nunique(axis=1) > 1].rename_axis("setting"),
@@ -93,11 +101,11 @@ def _labels(runs: list[Run]) -> list[str]:
     return [f"{number}: {run.path.name}" for number, run in enumerate(runs, 1)]
 
 
-def _settings(run: Run) -> dict[str, str]:
+def _settings(run: Run, assignment: Assignment | None) -> dict[str, str]:
     record = run.typed_record
     store = record.store
     values = {key: value for key, value in all_keys(run.settings).items() if not key.startswith("cluster.")}
-    planned = assignment_settings(run)
+    planned = assignment.settings if assignment else {}
     values |= {f"{key} in assign": value for key, value in planned.items() if value != values.get(key)}
     values |= {f"content of {key}": checksum[:12] for key, checksum in record.inputs.items()}
     values |= {
@@ -108,27 +116,24 @@ def _settings(run: Run) -> dict[str, str]:
     return {key: "unset" if value is None else str(value) for key, value in values.items()}
 
 
-def _results(run: Run) -> dict[str, Any]:
+def _results(run: Run, assignment: Assignment | None) -> dict[str, float | None]:
     summary = run.typed_summary
     results = {name: getattr(summary, name) for name in ("n_stars", "n_targets", "n_false_positives")}
     results |= {f"share with N_FP = {n_fp}": summary.n_fp_fraction[n_fp] for n_fp in range(3)}
     for cameras, efficiencies in summary.efficiency.items():
         results |= {f"{metric}, {cameras} cameras": value for metric, value in efficiencies.items()}
-    if assignment := assignment_of(run):
+    if assignment:
         results["caught by the assignment"] = assignment.record["share_caught"]
     return results
 
 
-def _is_assigned(run: Run) -> bool:
-    return assignment_of(run) is not None
-
-
-def _targets(run: Run, keys: list[str]) -> pd.DataFrame:
+def _targets(run: Run, assignment: Assignment | None, keys: list[str]) -> pd.DataFrame:
     """A run's windows by `keys`. Those of another view than "cameras" count as camera 0."""
     no_camera = {} if run.settings.field.view == "cameras" else {"camera": 0}
     own_keys = [key for key in keys if key not in no_camera]
     targets = run.targets(columns=[*own_keys, *_RUN_COLUMNS]).assign(**no_camera).set_index(keys)
-    if (assigned := assigned_rows(run)) is not None:
+    assigned = assignment.windows() if assignment else None
+    if assigned is not None:
         assigned = assigned.assign(**no_camera).set_index(keys)
         targets["assigned_metric"] = assigned["metric"].reindex(targets.index, fill_value="left out")
         targets["assigned_mask"] = assigned["mask_second"].reindex(targets.index, fill_value=0)

@@ -8,6 +8,7 @@ from typing import Any
 
 from platofp_dask import __version__
 from platofp_dask.cluster.client import Cluster
+from platofp_dask.config.limits import warn_if_too_many_to_assign
 from platofp_dask.config.scope import FOR_LATER
 from platofp_dask.config.sources import FILE_KEYS, differences
 from platofp_dask.errors import PlatofpError
@@ -48,6 +49,7 @@ def run_job(
         inputs = settle_inputs(catalogs, keys, folder, cluster, previous=previous, reuse=reuse)
         if previous:
             require_same_settings(previous, inputs.settings, inputs.checksums, inputs.is_built_in)
+        warn_if_too_many_to_assign(inputs.settings)
 
         # Store
         store = ready_store(inputs, folder, cluster, reuse)

@@ -103,7 +103,7 @@ def test_no_nominal_flux_is_refused_in_words(runs, client):
         platofp.assign(runs["camera"], settings={"budget.nominal_flux": 0}, client=client)
 
 
-def test_32_cameras_all_get_metrics_and_more_are_refused(run, client, tmp_path):
+def test_32_cameras_all_get_metrics_and_more_are_refused(run, client, tmp_path, caplog):
     def with_cameras(per_group):
         stars = pd.DataFrame({"source_id": [1, 2], "ra": [97.0, 97.2], "dec": -46.0, "p_mag": 11.0})
         settings = {"field.pointing": "LOPS2", "field.view": "cameras", "camera.cameras_per_group": per_group}
@@ -114,7 +114,9 @@ def test_32_cameras_all_get_metrics_and_more_are_refused(run, client, tmp_path):
     rows = pd.read_parquet(result.path / "assignment.parquet")
     assert set(rows.loc[rows["metric"] == "efx", "camera"]) == set(range(1, 33))
 
+    assert "can serve" not in caplog.text
     result = with_cameras(33)
+    assert "This run has 132 single cameras, but 'platofp assign' can serve 32" in caplog.text
     with pytest.raises(PlatofpError, match="132 single cameras, but a plan can serve 32"):
         platofp.assign(result, client=client)
     settings = {"simulate.n_signals": 1, "simulate.kinds": ["target_binary"]}

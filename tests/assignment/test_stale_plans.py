@@ -45,6 +45,9 @@ def test_an_edited_plan_outlives_its_run_and_is_not_used(
     signals = platofp.simulate(new, out=tmp_path / "signals.csv", settings=SIMULATE, client=client)
     assert set(signals["metric"]) == {"none"}
     assert "assignment.parquet is not of this run's assignment" in caplog.text
+    caplog.clear()
+    platofp.compare([new, run(STARS, out="other")])
+    assert caplog.text.count("assignment.parquet is not of this run's assignment") == 1
     assert platofp.inspect_target(new, int(signals["source_id"].iloc[0])).assignment is None
     assert assignment_record(new) is None  # what the report shows
     shifted = signals.drop(columns=["metric", "mask_second"]).assign(shift_x_px=1e-3, shift_x_error_px=1e-4)
