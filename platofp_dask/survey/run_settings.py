@@ -57,15 +57,20 @@ def follow_up_settings(run: Run, source: SettingsSource, command: str) -> Settin
     return settings
 
 
+def _shapes_result(key: str) -> bool:
+    """A setting that only other commands apply cannot make a run stale."""
+    return key.startswith(APPLIED["run"]) and not key.startswith(_FREE_KEYS)
+
+
 def _that_matter(keys: set[str], command: str) -> set[str]:
     """The keys that shaped a run's result, or that the command applies."""
-    return {key for key in keys if not key.startswith(_FREE_KEYS) or key.startswith(APPLIED[command])}
+    return {key for key in keys if _shapes_result(key) or key.startswith(APPLIED[command])}
 
 
 def result_keys(settings: Settings, checksums: dict[str, str]) -> dict[str, Any]:
     """The settings that decide a result, with each file's checksum in place of its name."""
     values = all_keys(settings) | checksums | {"field.pointing": settings.field.pointing_deg}
-    return {key: value for key, value in values.items() if not key.startswith(_FREE_KEYS)}
+    return {key: value for key, value in values.items() if _shapes_result(key)}
 
 
 def require_same_settings(
@@ -76,7 +81,7 @@ def require_same_settings(
     changes = [
         f"{key}: {old} -> {new}"
         for key, (old, new) in differences(previous.settings, settings).items()
-        if not key.startswith(_FREE_KEYS) and key not in moved_files
+        if _shapes_result(key) and key not in moved_files
     ]
     if is_built_in and not record.store.is_built_in:
         changes.append("stars: a catalogue -> the built-in field")
