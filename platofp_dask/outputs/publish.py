@@ -22,7 +22,8 @@ from platofp_dask.outputs.released_files import tile_checksums
 from platofp_dask.support.files import Checksum, checksum_of, is_intact
 from platofp_dask.support.log import log
 
-# A result counts as finished while its closing file is there. So that goes first, and comes last.
+# A result counts as finished while its closing file is there. So that goes first, and comes last. All are
+# named here, since any command may have to finish a move that another began.
 _CLOSING_FILES = ("summary.json", "store.json", "assignment.json", "vetting.json")
 SET_ASIDE = "set-aside"
 

@@ -2,6 +2,7 @@
 
 Tiles and tables have checksums in run.json, store.json and the tiles' receipts. The other files have none,
 so they are known by their fixed names and their content. A file that is in doubt is the user's.
+The names are that release's, and must stay as they are when the writers' change.
 """
 
 import base64
