@@ -36,7 +36,8 @@ class Program:
 
     def __init__(self, source, cache):
         compileall.compile_dir(source / "platofp_dask", quiet=1)
-        self.source, self.cache = source, cache
+        self.source = source
+        self.cache = cache
 
     def __call__(self, *words, out=None):
         return _measure(words, out, {"PYTHONPATH": str(self.source), "PLATOFP_CACHE_DIR": str(self.cache)})
@@ -58,14 +59,17 @@ def _measure(words, out, environment):
         *map(str, words),
         *(["-o", str(out)] if out else []),
     ]
-    start_s, peak, driver_peak = time.perf_counter(), 0, 0
+    start_s = time.perf_counter()
+    peak = 0
+    driver_peak = 0
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | environment, text=True, **streams) as process:
         driver = psutil.Process(process.pid)
         while process.returncode is None:
             with suppress(psutil.Error):
                 sizes = [each.memory_info().rss for each in (driver, *driver.children(recursive=True))]
-                peak, driver_peak = max(peak, sum(sizes)), max(driver_peak, sizes[0])
+                peak = max(peak, sum(sizes))
+                driver_peak = max(driver_peak, sizes[0])
             with suppress(subprocess.TimeoutExpired):
                 messages = process.communicate(timeout=SAMPLE_EVERY_S)[1]
     seconds = time.perf_counter() - start_s
@@ -91,7 +95,8 @@ def yardstick(n_stars, n_targets):
     """Gives a function that times SciPy's search for the targets' neighbours, among uniform, sorted stars."""
     random = np.random.default_rng(0)
     cosine = random.uniform(np.cos(np.radians(18.8908)), 1, n_stars)
-    heading, sine = random.uniform(0, 2 * np.pi, n_stars), np.sqrt(1 - cosine**2)
+    heading = random.uniform(0, 2 * np.pi, n_stars)
+    sine = np.sqrt(1 - cosine**2)
     xyz = np.column_stack([cosine, sine * np.cos(heading), sine * np.sin(heading)])
     xyz = xyz[np.argsort(hpgeom.vector_to_pixel(2**29, *xyz.T))]
     targets = xyz[np.sort(random.choice(n_stars, n_targets, replace=False))]

@@ -41,7 +41,8 @@ class Fit:
         picked = np.arange(step // 2, n_cells, step)
         picked = picked[np.abs(cell_centres_px(n_cells)[picked]) < FIT_WITHIN_PX]
         y_px, x_px = np.meshgrid(*[cell_centres_px(n_cells)[picked]] * 2, indexing="ij")
-        self.x_px, self.y_px = x_px.ravel(), y_px.ravel()
+        self.x_px = x_px.ravel()
+        self.y_px = y_px.ravel()
         density = optical / optical.sum() * (n_cells / PSF_PX) ** 2
         blurs = [diffusion_matrix(n_cells, width_px)[picked] for width_px in DIFFUSIONS_PX]
         self.data = np.concatenate([(blur @ density @ blur.T).ravel() for blur in blurs])

@@ -19,7 +19,9 @@ from platofp_dask.report.figures import results as result_figures
 from platofp_dask.report.figures import style
 
 ROOT = Path(__file__).resolve().parents[2]
-STARS, STAR, SETTINGS = ROOT / "tests/data/stars.csv", 5500000000000111973, {"field.pointing": "SPF"}
+STARS = ROOT / "tests/data/stars.csv"
+STAR = 5500000000000111973
+SETTINGS = {"field.pointing": "SPF"}
 ONLY_VERDICT_AND_WINDOW = """
     body { visibility: hidden }
     h1, .window { visibility: visible; position: fixed; top: 0; width: 95% }

@@ -22,7 +22,8 @@ import platofp_dask as platofp
 from platofp_dask import cli
 
 ROOT = Path(__file__).resolve().parents[2]
-DOCS, README = ROOT / "docs", ROOT / "README.md"
+DOCS = ROOT / "docs"
+README = ROOT / "README.md"
 LOCAL_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml", ".sh": "bash", ".sbatch": "bash"}
 BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
@@ -94,7 +95,8 @@ def public_names() -> str:
 
 def settings() -> str:
     # Python drops the docstring under a setting, so it is read from the source.
-    source, parts = griffe.load("platofp_dask", search_paths=[ROOT]), []
+    source = griffe.load("platofp_dask", search_paths=[ROOT])
+    parts = []
     for name, section in platofp.Settings():
         rows = "\n".join(setting_rows(name, section, source["config"][type(section).__name__]))
         header = "| key | default | values | meaning |\n|---|---|---|---|"
@@ -103,7 +105,8 @@ def settings() -> str:
 
 
 def setting_rows(name: str, section: BaseModel, source: griffe.Class) -> list[str]:
-    schemas, rows = section.model_json_schema()["properties"], []
+    schemas = section.model_json_schema()["properties"]
+    rows = []
     for key, default in section.model_dump(mode="json").items():
         shown = "unset" if default is None else f"`{json.dumps(default)}`"
         meaning = escape(" ".join(source[key].docstring.value.split()), quote=False)

@@ -23,7 +23,9 @@ BUDGET = {
 }
 
 if __name__ == "__main__":
-    planned, store, work = platofp.open_run(sys.argv[1]), sys.argv[2], Path(sys.argv[3])
+    planned = platofp.open_run(sys.argv[1])
+    store = sys.argv[2]
+    work = Path(sys.argv[3])
     instrument = planned.settings.model_dump(mode="json", include={"field", "camera", "psf", "noise"})
     run = platofp.run(store, out=work, settings=instrument | {"targets.range_p_mag": [10, 13]}, report=False)
     settings = {"assign.tests": "calibrated", "budget": BUDGET}

@@ -21,13 +21,16 @@ from platofp_dask.vetting.window_geometry import window_pixels
 from platofp_dask.window.apertures import aperture
 from platofp_dask.window.pixels import expose_at
 
-START, SAMPLED_SHARE, N_SIGNALS = date(2027, 6, 1), 0.008, 6000
+START = date(2027, 6, 1)
+SAMPLED_SHARE = 0.008
+N_SIGNALS = 6000
 KEYS = ["source_id", "group"]
 
 
 def sample_stars(store):
     """A random share of the on-board targets, and the stars within 160 arcsec of them."""
-    random, parts = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    parts = []
     for tile in open_store(store).tiles:
         stars = pd.DataFrame(tile.read())
         on_board = stars.index[stars["is_own"] & stars["p_mag"].between(10, 13)]
@@ -44,7 +47,8 @@ def plan(stars, work, days):
     settings = {"field.pointing": "LOPS2", "field.view": "payload", "targets.list": work / "targets.csv"}
     settings["field.date"] = (START + timedelta(days)).isoformat()
     run = platofp.run(stars, out=work / f"day-{days}", settings=settings, report=False)
-    full, n_targets = run.settings.budget, run.targets()["group"].value_counts().mean()
+    full = run.settings.budget
+    n_targets = run.targets()["group"].value_counts().mean()
     names = ("flux", "nominal_centroids", "extended_centroids")
     budget = {name: round(getattr(full, name) * n_targets / full.targets) for name in names}
     platofp.assign(run, settings={"assign.tests": "calibrated", "budget": budget})
