@@ -48,6 +48,30 @@ class CurvePoint(TypedDict):
     share_caught: float
 
 
+class Catch(TypedDict):
+    """An estimate for the whole plan, from a sample of its stars."""
+
+    expected_fp: float
+    share_caught: float
+    share_caught_error: float  # from the sampling
+
+
+class DepthCatch(Catch):
+    from_ppm: float  # of the signal, in the nominal masks
+    to_ppm: float
+
+
+class JitterCatch(Catch):
+    jitter_px: float  # the true one
+    masks_for_px: float | None  # that under which the masks were searched; None for the plan's own
+
+
+class Sample(TypedDict):
+    n_targets: int
+    by_depth: list[DepthCatch]
+    by_jitter: list[JitterCatch]
+
+
 class Yardsticks(TypedDict, total=False):
     """What a plan is set against. All but the first two come only with a calibrated plan."""
 
@@ -58,6 +82,7 @@ class Yardsticks(TypedDict, total=False):
     slot_worth_fp: dict[str, float]
     escapes: dict[str, float]
     limits: dict[str, float]
+    sample: Sample
 
 
 class AssignmentRecord(Yardsticks):

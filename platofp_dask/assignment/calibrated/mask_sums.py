@@ -4,13 +4,17 @@ The sums are the columns of one array, so that the processor adds them side by s
 three times: as it is, in the column of its name, and times x and times y, at TIMES_X and TIMES_Y beyond that.
 So `sums[TIMES_X + TOTAL] / sums[TOTAL]` is the centroid's x.
 
-To sum another image, give it a column before N_IMAGES, and fill that in `_images`.
+To sum another image, give it a column before N_IMAGES, and fill that in `_images`. The jitter's
+images have a table of their own, which perfect pointing does without.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from platofp_dask.assignment.library import row_sums
 from platofp_dask.support.compiled import compiled
+from platofp_dask.window.calibrated.jitter import N_JITTER_IMAGES
 from platofp_dask.window.calibrated.tolerance import N_VARIANTS
 from platofp_dask.window.pixels import N_PIXELS, SIDE_PX
 
@@ -30,10 +34,19 @@ VARIANCE_XX = 3 * N_IMAGES
 VARIANCE_XY = VARIANCE_XX + 1
 VARIANCE_YY = VARIANCE_XY + 1
 
+JITTER_TIMES_X = N_JITTER_IMAGES
+JITTER_TIMES_Y = 2 * N_JITTER_IMAGES
+
 _VECTOR = 8  # float32 values in a SIMD register
 N_COLUMNS = (VARIANCE_YY // _VECTOR + 1) * _VECTOR
+N_JITTER_COLUMNS = (3 * N_JITTER_IMAGES // _VECTOR + 1) * _VECTOR
 _N_PATTERNS = 2**SIDE_PX  # of one row of a mask
 _CENTRE_PX = (SIDE_PX - 1) / 2
+
+
+class Sums(NamedTuple):
+    table: np.ndarray  # for `sum_over`
+    nominal: np.ndarray  # the sums over the nominal mask
 
 
 @compiled
@@ -57,11 +70,8 @@ def _images(
 @compiled
 def tabulate_sums(
     total_e: np.ndarray, images_e: np.ndarray, neighbours: np.ndarray, variance_e2: np.ndarray, nominal: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The table for `sum_over`, and the sums over the nominal mask.
-
-    `images_e` is [variant, star, pixel], with the target first.
-    """
+) -> Sums:
+    """`images_e` is [variant, star, pixel], with the target first."""
     pixels = _images(total_e, images_e, neighbours, variance_e2, nominal)
     for n in range(N_PIXELS):
         x_px = n % SIDE_PX - _CENTRE_PX
@@ -72,10 +82,28 @@ def tabulate_sums(
         pixels[n, VARIANCE_XX] = x_px**2 * variance_e2[n]
         pixels[n, VARIANCE_XY] = x_px * y_px * variance_e2[n]
         pixels[n, VARIANCE_YY] = y_px**2 * variance_e2[n]
+    return _tabulated(pixels, nominal)
+
+
+@compiled
+def tabulate_jitter(jitter_e: np.ndarray, nominal: int) -> Sums:
+    if not len(jitter_e):
+        return Sums(np.empty((0, N_JITTER_COLUMNS), np.float32), np.empty(0, np.float32))
+    pixels = np.zeros((N_PIXELS, N_JITTER_COLUMNS), np.float32)
+    for n in range(N_PIXELS):
+        for image in range(N_JITTER_IMAGES):
+            pixels[n, image] = jitter_e[image, n]
+            pixels[n, JITTER_TIMES_X + image] = (n % SIDE_PX - _CENTRE_PX) * jitter_e[image, n]
+            pixels[n, JITTER_TIMES_Y + image] = (n // SIDE_PX - _CENTRE_PX) * jitter_e[image, n]
+    return _tabulated(pixels, nominal)
+
+
+@compiled
+def _tabulated(pixels: np.ndarray, nominal: int) -> Sums:
     table = row_sums(pixels)
-    in_nominal = np.empty(N_COLUMNS, np.float32)
-    sum_over(nominal, table, in_nominal, N_COLUMNS)
-    return table, in_nominal
+    in_nominal = np.empty(pixels.shape[1], np.float32)
+    sum_over(nominal, table, in_nominal, len(in_nominal))
+    return Sums(table, in_nominal)
 
 
 @compiled

@@ -35,10 +35,10 @@ def climb_freely(starts: np.ndarray, kind: int, search: Search) -> tuple[int, fl
 
 
 @compiled
-def climb_library(own_starts: np.ndarray, kind: int, search: Search, library: Library) -> tuple[int, float]:
+def climb_library(own_starts: np.ndarray, kind: int, search: Search, library: Library) -> int:
     """From the best few of many shapes, step to the best similar shape until none is better.
 
-    Starts are places in the library, or -1. Gives a mask and its score.
+    The starts and the result are places in the library. Starts of -1 are left out.
     """
     starts = np.concatenate((own_starts[own_starts >= 0], library.starts))
     start_scores = score_masks(library.shapes[starts], kind, search)
@@ -58,10 +58,9 @@ def climb_library(own_starts: np.ndarray, kind: int, search: Search, library: Li
         if score > best_score:
             best_place = place
             best_score = score
-    return library.shapes[best_place], best_score
+    return best_place
 
 
 @compiled
-def best_of(masks: np.ndarray, kind: int, search: Search) -> tuple[int, float]:
-    scores = score_masks(masks, kind, search)
-    return masks[scores.argmax()], scores.max()
+def best_of(masks: np.ndarray, kind: int, search: Search) -> int:
+    return masks[score_masks(masks, kind, search).argmax()]

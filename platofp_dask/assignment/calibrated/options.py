@@ -5,9 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.calibrated.mask_scores import CENTROID_MASK, FLUX_MASK, SEARCH_ETA_EDGES, Search
-from platofp_dask.assignment.calibrated.mask_sums import N_NEIGHBOURS, tabulate_sums
+from platofp_dask.assignment.calibrated.jitter import (
+    flux_variance_e2,
+    imagette_products,
+    noise_with_jitter,
+    window_jitter,
+)
+from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
+from platofp_dask.assignment.calibrated.mask_scores import SEARCH_ETA_EDGES, Search
+from platofp_dask.assignment.calibrated.mask_sums import N_NEIGHBOURS, tabulate_jitter, tabulate_sums
 from platofp_dask.assignment.calibrated.masks import best_of, climb_freely, climb_library
+from platofp_dask.assignment.calibrated.rejection import table_row
 from platofp_dask.assignment.library import Library
 from platofp_dask.assignment.slots import RESOURCES
 from platofp_dask.support.compiled import compiled
@@ -15,7 +23,6 @@ from platofp_dask.window.apertures import response
 from platofp_dask.window.calibrated.readouts import (
     N_READOUTS,
     mask_pixels,
-    readout_noise,
     readout_weights,
     respond,
 )
@@ -26,7 +33,7 @@ from platofp_dask.window.calibrated.tolerance import (
     respond_in_variants,
     total_light,
 )
-from platofp_dask.window.chances import fp_threshold, share_above
+from platofp_dask.window.chances import share_above
 from platofp_dask.window.kernel import Apertures, choose_apertures, strength_gain
 from platofp_dask.window.masks import ALL_PIXELS, optimal_mask
 from platofp_dask.window.pixels import N_PIXELS, Scene, Window, expose
@@ -53,8 +60,10 @@ class Options(NamedTuple):
     target: np.ndarray  # [window, resource, variant, readout]
     responses: np.ndarray  # [window, resource, star, readout]
     noise: np.ndarray  # [window, resource, readout, readout], of one exposure of one camera
+    nominal_e: np.ndarray  # [window]: the nominal flux
+    nominal_variance_e2: np.ndarray  # [window]: its variance, against which an eclipse is detected
     separation_px: np.ndarray  # [window, star]
-    imagette: np.ndarray  # [window, star, 2]: I_k' C^-1 I_target and I_k' C^-1 I_k over all pixels
+    imagette: np.ndarray  # [window, star, 2]: `imagette_products`
 
 
 def no_options(n_windows: int, max_listed: int) -> Options:
@@ -65,6 +74,8 @@ def no_options(n_windows: int, max_listed: int) -> Options:
         np.zeros((n_windows, N_RESOURCES, N_VARIANTS, N_READOUTS)),
         np.zeros((n_windows, N_RESOURCES, n_stars, N_READOUTS), np.float32),
         np.zeros((n_windows, N_RESOURCES, N_READOUTS, N_READOUTS)),
+        np.zeros(n_windows),
+        np.zeros(n_windows),
         np.zeros((n_windows, n_stars), np.float32),
         np.zeros((n_windows, n_stars, 2)),
     )
@@ -74,78 +85,98 @@ class SceneConditions(NamedTuple):
     """What all windows of a scene share."""
 
     tolerance: Tolerance
+    jitter_px: float  # of one exposure of one camera
     population: Population
     rules: Rules
     cameras_per_unit: int
-    decisive: np.ndarray  # by degrees of freedom: the chi-square beyond them that is rejected half the time
+    decisive: np.ndarray  # `decisive_chi_squares`
+
+
+class _Exposure(NamedTuple):
+    window: Window
+    masks: Apertures
+    images_e: np.ndarray  # [variant, star, pixel]
+    total_e: np.ndarray  # [variant, pixel]
+    jitter_e: np.ndarray
+    nominal_variance_e2: float
 
 
 @compiled
-def _expose_for_search(
-    scene: Scene, targets: Targets, index: int, n_windows: int, conditions: SceneConditions
-) -> tuple[Window, Apertures, np.ndarray, np.ndarray, Search]:
-    """Expose one of a star's `n_windows` windows in every variant, and prepare the search for its masks."""
-    tolerance, population, rules, cameras_per_unit, decisive = conditions
+def _expose(scene: Scene, targets: Targets, index: int, conditions: SceneConditions) -> _Exposure:
+    tolerance = conditions.tolerance
     window = expose(scene, targets.star[index], targets.zero_mag_e[index])
-    masks = choose_apertures(window, scene.source_id, rules)
+    masks = choose_apertures(window, scene.source_id, conditions.rules)
     images_e = render_variants(
         scene.psf, tolerance, tolerance.position_px, window.x_px, window.y_px, window.flux_e
     )
-    total_e = total_light(images_e)
-    gain = strength_gain(n_windows * cameras_per_unit, rules)
+    jitter_e = window_jitter(window, scene.psf, conditions.jitter_px, tolerance.position_px)
+    variance_e2 = flux_variance_e2(mask_pixels(masks.nominal.mask, N_PIXELS), window.variance_e2, jitter_e)
+    return _Exposure(window, masks, images_e, total_light(images_e), jitter_e, variance_e2)
+
+
+@compiled
+def _prepare_search(exposure: _Exposure, n_windows: int, conditions: SceneConditions) -> Search:
+    """For one of a star's `n_windows` windows, which are taken to be alike."""
+    window, masks, images_e, total_e, jitter_e, nominal_variance_e2 = exposure
+    nominal = masks.nominal
+    least_loss_e = conditions.rules.eta_fp * math.sqrt(nominal_variance_e2 / n_windows)
+    gain = strength_gain(conditions.cameras_per_unit, conditions.rules)
 
     shares = np.zeros((len(SEARCH_ETA_EDGES) - 1, N_NEIGHBOURS), np.float32)
     n_suspects = 0
     for k in range(min(len(masks.listed), N_NEIGHBOURS)):
-        spr = response(masks.nominal, window.images_e, masks.listed[k]).spr
-        threshold = fp_threshold(masks.nominal, spr, gain, rules)
-        above = share_above(population, threshold)
+        spr = response(nominal, window.images_e, masks.listed[k]).spr
+        threshold = least_loss_e / (gain * spr * nominal.flux_e)
+        above = share_above(conditions.population, threshold)
         if above == 0 or (k > 0 and above < _LEAST_SHARE):
             break
         n_suspects += 1
         for step in range(len(shares)):
-            beyond = share_above(population, threshold * SEARCH_ETA_EDGES[step + 1])
+            beyond = share_above(conditions.population, threshold * SEARCH_ETA_EDGES[step + 1])
             shares[step, k] = above - beyond
             above = beyond
     # The budgets allow about half of a star's windows a metric, and those share the work.
     n_carrying = (n_windows + 1) // 2
-    needed = (
-        decisive[n_windows - 1 + n_carrying] / n_carrying,
-        decisive[n_windows - 1 + 2 * n_carrying] / n_carrying,
-    )
-    table, in_nominal = tabulate_sums(
-        total_e, images_e, masks.listed + 1, window.variance_e2, masks.nominal.mask
-    )
-    search = Search(
-        table, in_nominal, n_suspects, shares, rules.eta_fp / n_windows**0.5, tolerance.flux, needed
-    )
-    return window, masks, images_e, total_e, search
+    with_flux = conditions.decisive[table_row(n_windows - 1 + n_carrying)] / n_carrying
+    with_centroid = conditions.decisive[table_row(n_windows - 1 + 3 * n_carrying)] / n_carrying
+    light = tabulate_sums(total_e, images_e, masks.listed + 1, window.variance_e2, nominal.mask)
+    jitter = tabulate_jitter(jitter_e, nominal.mask)
+    needed = (with_flux, with_centroid)
+    return Search(light, jitter, n_suspects, shares, least_loss_e, conditions.tolerance.flux, needed)
 
 
 @compiled
 def tailor_freely(
-    scene: Scene, targets: Targets, n_windows: np.ndarray, conditions: SceneConditions
+    scene: Scene, targets: Targets, n_windows: np.ndarray, is_wanted: np.ndarray, conditions: SceneConditions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's best flux mask and centroid mask, of any shape, and roughly what they catch."""
+    """Each window's best masks of any shape, and roughly what they catch. With no suspect they are 0.
+
+    These and `is_wanted` are [window, FLUX_MASK or CENTROID_MASK].
+    """
     found = np.zeros((len(n_windows), 2), np.int64)
     caught = np.zeros((len(n_windows), 2))
     for index in range(len(found)):
-        window, masks, _, _, search = _expose_for_search(scene, targets, index, n_windows[index], conditions)
+        if not is_wanted[index].any():
+            continue
+        exposure = _expose(scene, targets, index, conditions)
+        search = _prepare_search(exposure, n_windows[index], conditions)
         if not search.n_suspects:
             continue
-        nominal = masks.nominal.mask
-        extended = masks.extended.mask
+        window = exposure.window
+        nominal = exposure.masks.nominal.mask
+        extended = exposure.masks.extended.mask
         starts = np.empty((2, 2 + min(search.n_suspects, _OWN_STARTS)), np.int64)
         starts[FLUX_MASK, 0] = extended & ~nominal
         starts[FLUX_MASK, 1] = ALL_PIXELS & ~nominal
         starts[CENTROID_MASK, 0] = extended
-        starts[CENTROID_MASK, 1] = nominal
         for k in range(starts.shape[1] - 2):
-            own = optimal_mask(window.images_e[masks.listed[k]], window.variance_e2)
+            own = optimal_mask(window.images_e[exposure.masks.listed[k]], window.variance_e2)
             starts[FLUX_MASK, 2 + k] = own
             starts[CENTROID_MASK, 2 + k] = own | nominal
-        for kind in range(2):
+        for kind in range(2 if is_wanted[index, CENTROID_MASK] else 1):
             found[index, kind], caught[index, kind] = climb_freely(starts[kind], kind, search)
+            # A centroid comes with its mask's flux, so the flux mask is a good start for it.
+            starts[CENTROID_MASK, 1] = found[index, FLUX_MASK]
     return found, caught
 
 
@@ -163,43 +194,52 @@ def fill_options(
     """Fill these rows of `options`. `n_windows` and `candidates` are for all rows."""
     for index in range(len(rows)):
         row = rows[index]
-        window, masks, images_e, total_e, search = _expose_for_search(
-            scene, targets, index, n_windows[row], conditions
-        )
+        exposure = _expose(scene, targets, index, conditions)
+        search = _prepare_search(exposure, n_windows[row], conditions)
+        place = -1  # the flux mask's, which is a start for the centroid's
         for kind in range(2):
             fixed = candidates.fixed[row, kind]
             if fixed.any():
-                options.masks[row, kind] = best_of(fixed[fixed > 0], kind, search)[0]
+                options.masks[row, kind] = best_of(fixed[fixed > 0], kind, search)
             elif search.n_suspects and len(library.shapes):
-                starts = candidates.starts[row, kind]
-                options.masks[row, kind] = climb_library(starts, kind, search, library)[0]
+                place = climb_library(np.append(candidates.starts[row, kind], place), kind, search, library)
+                options.masks[row, kind] = library.shapes[place]
+        options.stars[row, 0] = targets.star[index]
+        _fill_readouts(options, row, exposure)
 
-        listed_e = np.empty((1 + len(masks.listed), N_PIXELS), np.float32)
-        for star in range(len(listed_e)):
-            slot = masks.listed[star - 1] + 1 if star else 0
-            options.stars[row, star] = window.stars[slot - 1] if star else targets.star[index]
-            options.separation_px[row, star] = math.hypot(
-                window.x_px[slot] - window.x_px[0], window.y_px[slot] - window.y_px[0]
-            )
-            for n in range(N_PIXELS):
-                listed_e[star, n] = images_e[0, slot, n]
-                weighted = images_e[0, slot, n] / window.variance_e2[n]
-                options.imagette[row, star, 0] += weighted * images_e[0, 0, n]
-                options.imagette[row, star, 1] += weighted * images_e[0, slot, n]
-        nominal = mask_pixels(masks.nominal.mask, N_PIXELS)
-        target_e = images_e[:, :1].copy()
-        seconds = (options.masks[row, FLUX_MASK], masks.nominal.mask, options.masks[row, CENTROID_MASK])
-        for resource in range(N_RESOURCES):
-            second = mask_pixels(seconds[resource], N_PIXELS)
-            weights = readout_weights(total_e[0], nominal, second)
-            _copy(respond_in_variants(total_e, target_e, nominal, second)[0], options.target[row, resource])
-            _copy(respond(weights, listed_e), options.responses[row, resource])
-            _copy(readout_noise(weights, window.variance_e2), options.noise[row, resource])
+
+@compiled
+def _fill_readouts(options: Options, row: int, exposure: _Exposure) -> None:
+    window, masks, images_e, total_e, jitter_e, nominal_variance_e2 = exposure
+    listed_e = np.empty((1 + len(masks.listed), N_PIXELS), np.float32)
+    for star in range(len(listed_e)):
+        slot = 0
+        if star:
+            slot = masks.listed[star - 1] + 1
+            options.stars[row, star] = window.stars[slot - 1]
+        options.separation_px[row, star] = math.hypot(
+            window.x_px[slot] - window.x_px[0], window.y_px[slot] - window.y_px[0]
+        )
+        for n in range(N_PIXELS):
+            listed_e[star, n] = images_e[0, slot, n]
+    _copy(imagette_products(listed_e, window.variance_e2, jitter_e), options.imagette[row])
+    options.nominal_e[row] = masks.nominal.flux_e
+    options.nominal_variance_e2[row] = nominal_variance_e2
+
+    nominal = mask_pixels(masks.nominal.mask, N_PIXELS)
+    target_e = images_e[:, :1].copy()
+    seconds = (options.masks[row, FLUX_MASK], masks.nominal.mask, options.masks[row, CENTROID_MASK])
+    for resource in range(N_RESOURCES):
+        second = mask_pixels(seconds[resource], N_PIXELS)
+        weights = readout_weights(total_e[0], nominal, second)
+        _copy(respond_in_variants(total_e, target_e, nominal, second)[0], options.target[row, resource])
+        _copy(respond(weights, listed_e), options.responses[row, resource])
+        _copy(noise_with_jitter(weights, window.variance_e2, jitter_e), options.noise[row, resource])
 
 
 @compiled
 def _copy(source: np.ndarray, destination: np.ndarray) -> None:
     """Numba takes seconds to compile an assignment to a slice."""
     for row in range(len(source)):
-        for column in range(N_READOUTS):
+        for column in range(source.shape[1]):
             destination[row, column] = source[row, column]

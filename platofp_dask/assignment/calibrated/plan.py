@@ -1,22 +1,15 @@
 """The plan for the test that `vet` applies: learn a library, weigh each star's choices, and solve."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from platofp_dask.assignment import budgets
-from platofp_dask.assignment.calibrated.mask_scores import CENTROID_MASK, FLUX_MASK
-from platofp_dask.assignment.calibrated.options import (
-    MaskCandidates,
-    SceneConditions,
-    fill_options,
-    no_options,
-    tailor_freely,
-)
-from platofp_dask.assignment.calibrated.star_choices import LIMITS, weigh_stars
-from platofp_dask.assignment.calibrated.suspects import StarConditions, decisive_chi_squares, rejection_table
-from platofp_dask.assignment.library import Library, choose_shapes, linked
+from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
+from platofp_dask.assignment.calibrated.rejection import rejection_table
+from platofp_dask.assignment.calibrated.sample import study_sample
+from platofp_dask.assignment.calibrated.star_choices import LIMITS
+from platofp_dask.assignment.calibrated.tiles import tailor_tile, weigh_tile
+from platofp_dask.assignment.library import choose_shapes, linked
 from platofp_dask.assignment.onboard import MetricPlan, OnBoard
 from platofp_dask.assignment.slots import (
     ECOB,
@@ -27,7 +20,6 @@ from platofp_dask.assignment.slots import (
     NOMINAL_CENTROID,
     NONE,
     NOT_FIXED,
-    RESOURCE_OF,
     RESOURCES,
     SFX,
     TCOB,
@@ -36,20 +28,12 @@ from platofp_dask.assignment.slots import (
     grant,
     slots_used,
 )
-from platofp_dask.instrument.views import cameras_per_unit
 from platofp_dask.support.hashing import Purpose, lottery_number
 from platofp_dask.survey.assigned import Yardsticks
 from platofp_dask.survey.chosen_windows import (
-    TileWindows,
-    first_rows,
     ranges,
-    scene_tolerance,
-    window_scenes,
 )
-from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.revisit import Revisit
-from platofp_dask.window.kernel import strength_gain
-from platofp_dask.window.pixels import Scene
 
 # The library is learnt on this many windows, which give far more shapes than it can hold.
 _TEACHING_WINDOWS = 30_000
@@ -57,14 +41,6 @@ _TEACHING_WINDOWS = 30_000
 _CENTROID_CHOICE = 3
 _SPARE_FLUX_WORTH = 0.02  # in FPs; enough to keep the common extended masks in the library
 _KEYS = ["source_id", "unit", "p_mag", "tile"]
-
-
-class _WeighedTile(NamedTuple):
-    masks: np.ndarray  # by window
-    counts: np.ndarray  # of choices, by star
-    caught: np.ndarray  # by choice
-    slots: np.ndarray  # by choice
-    limits: np.ndarray  # by star
 
 
 def calibrated_plan(
@@ -76,7 +52,7 @@ def calibrated_plan(
     """The plan, its weighted catch at each scale of the budget, and an account of what it leaves."""
     settings = revisit.settings
     windows = on_board.windows[_KEYS].assign(n_windows=on_board.by_window(on_board.n_windows))
-    rejection = rejection_table(settings.vet.false_alarm_rate, 3 * int(on_board.n_windows.max(initial=1)))
+    rejection = rejection_table(settings.vet.false_alarm_rate)
     own_masks = np.zeros((len(windows), 2), np.int64)
     shapes = paper_shapes
     if settings.assign.tailored:
@@ -100,15 +76,10 @@ def calibrated_plan(
         metric, mask_second, expected_fp, expected_caught, expected_caught, settings.vet.false_alarm_rate
     )
     totals = [budgets.best_total(weighted, capacities(settings.budget, choices.n_units, s)) for s in scales]
-    return plan, totals, _account(limits, caught, priority, optimum)
-
-
-def _conditions(scene: Scene, method: Method, rejection: np.ndarray) -> SceneConditions:
-    tolerance = scene_tolerance(scene, method.settings)
-    n_cameras = cameras_per_unit(method.settings)
-    return SceneConditions(
-        tolerance, method.population, method.rules, n_cameras, decisive_chi_squares(rejection)
-    )
+    account = _account(limits, caught, priority, optimum)
+    if expected_fp.any():
+        account["sample"] = study_sample(on_board, plan, revisit, rejection)
+    return plan, totals, account
 
 
 def _learn_library(
@@ -123,7 +94,7 @@ def _learn_library(
     sample = np.sort(np.argsort(numbers, kind="stable")[:_TEACHING_WINDOWS])
     own_masks = np.zeros((len(windows), 2), np.int64)
     worth = np.zeros((len(windows), 2))
-    tailored = revisit.map_tiles("Tailoring masks", _tailor_tile, windows.iloc[sample], rejection=rejection)
+    tailored = revisit.map_tiles("Tailoring masks", tailor_tile, windows.iloc[sample], rejection=rejection)
     for rows, (found, caught) in tailored:
         own_masks[sample[rows]] = found
         worth[sample[rows]] = caught
@@ -139,17 +110,6 @@ def _learn_library(
         (on_board.windows["mask_ext"].to_numpy()[sample], spare_worth),
     ]
     return own_masks, choose_shapes(on_board.fixed_masks(), bids, budget.mask_shapes)
-
-
-def _tailor_tile(job: TileWindows, method: Method, rejection: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    n_windows = job.columns["n_windows"]
-    found = np.zeros((len(n_windows), 2), np.int64)
-    caught = np.zeros((len(n_windows), 2))
-    for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method):
-        found[rows], caught[rows] = tailor_freely(
-            scene, targets, n_windows[rows], _conditions(scene, method, rejection)
-        )
-    return found, caught
 
 
 def _weigh_choices(
@@ -171,7 +131,7 @@ def _weigh_choices(
     )
     library = linked(shapes if revisit.settings.assign.tailored else shapes[:0])
     shared = {"rejection": rejection, "library": library, "shapes": shapes}
-    parts = list(revisit.map_tiles("Weighing choices", _weigh_tile, windows, **shared))
+    parts = list(revisit.map_tiles("Weighing choices", weigh_tile, windows, **shared))
 
     n_stars = len(on_board.stars)
     star_of_row = on_board.by_window(np.arange(len(on_board.stars)))
@@ -197,62 +157,6 @@ def _weigh_choices(
         budgets.StarChoices(first, caught, slots, on_board.n_units),
         pd.DataFrame(limits, columns=LIMITS),
     )
-
-
-def _weigh_tile(
-    job: TileWindows, method: Method, rejection: np.ndarray, library: Library, shapes: np.ndarray
-) -> _WeighedTile:
-    settings = method.settings
-    columns = job.columns
-    options = no_options(len(columns["unit"]), settings.window.max_listed)
-    candidates = _candidates(columns, library, shapes)
-    for rows, scene, targets in window_scenes(job.tile.read(), columns, method):
-        conditions = _conditions(scene, method, rejection)
-        fill_options(
-            options, rows, scene, targets, np.array(columns["n_windows"]), candidates, library, conditions
-        )
-    first = first_rows(columns["source_id"])
-    gain = strength_gain(cameras_per_unit(settings), method.rules)
-    fixed = columns["fixed"][first[:-1]]
-    fixed_carried = np.where(fixed == NOT_FIXED, NOT_FIXED, RESOURCE_OF[fixed] + 1)
-    star_conditions = StarConditions(
-        method.population, gain, settings.thresholds.eta_fp, settings.tolerance.flux, rejection
-    )
-    unit_bits = np.array(columns["unit_bit"])
-    return _WeighedTile(
-        options.masks, *weigh_stars(options, first, unit_bits, fixed_carried, star_conditions)
-    )
-
-
-def _if_among(masks: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """The masks, with 0 for those that are none of the shapes."""
-    return np.where(pd.Index(shapes).get_indexer(masks) >= 0, masks, 0)
-
-
-def _candidates(columns: dict[str, np.ndarray], library: Library, shapes: np.ndarray) -> MaskCandidates:
-    """The paper's masks where the user fixes them or nothing is tailored, else where each search starts."""
-    metric = columns["fixed"]
-    extended = _if_among(columns["mask_ext"], shapes)
-    secondary = _if_among(columns["mask_sec"], shapes)
-    is_tailored = len(library.shapes) > 0
-
-    # A fixed metric has its own mask. A fixed secondary flux with none falls back on the extended mask.
-    flux_in_extended = (metric == EFX) | ((metric == SFX) & (secondary == 0))
-    flux_in_secondary = metric == SFX
-    centroid_in_extended = metric == ECOB
-    if not is_tailored:  # all other windows choose among the paper's masks
-        flux_in_extended |= metric != SFX
-        flux_in_secondary |= metric != EFX
-        centroid_in_extended[:] = True
-    fixed = np.zeros((len(metric), 2, 2), np.int64)
-    fixed[:, FLUX_MASK, 0] = np.where(flux_in_extended, extended, 0)
-    fixed[:, FLUX_MASK, 1] = np.where(flux_in_secondary, secondary, 0)
-    fixed[:, CENTROID_MASK, 0] = np.where(centroid_in_extended, extended, 0)
-
-    starts = np.empty_like(fixed)
-    starts[:, FLUX_MASK] = np.column_stack([columns["own_flux"], secondary])
-    starts[:, CENTROID_MASK] = np.column_stack([columns["own_centroid"], extended])
-    return MaskCandidates(fixed, pd.Index(library.shapes).get_indexer(starts.ravel()).reshape(starts.shape))
 
 
 def _spend_spare_fluxes(

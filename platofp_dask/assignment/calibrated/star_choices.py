@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from platofp_dask.assignment.calibrated.mask_scores import CENTROID_MASK, FLUX_MASK
+from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
 from platofp_dask.assignment.calibrated.options import N_RESOURCES, Options
+from platofp_dask.assignment.calibrated.rejection import rejection_chance
 from platofp_dask.assignment.calibrated.suspects import (
     ETAS,
     NO_METRIC,
@@ -11,7 +12,6 @@ from platofp_dask.assignment.calibrated.suspects import (
     StarTest,
     catches,
     prepare_test,
-    rejection_chance,
 )
 from platofp_dask.assignment.slots import EXTENDED_CENTROID, FLUX
 from platofp_dask.support.compiled import compiled
@@ -85,7 +85,8 @@ def weigh_star(
     n_windows = len(unit_bits)
     rejection = conditions.rejection
     star = prepare_test(options, first, n_windows, conditions)
-    if not len(star.shares):
+    shares = star.suspects.shares
+    if not len(shares):
         choices = np.zeros((1, n_windows), np.int8)
     elif n_windows <= _ALL_CHOICES_UP_TO:
         choices = _every_choice(n_windows)
@@ -94,12 +95,12 @@ def weigh_star(
         _drop_metrics_without_mask(choices, options.masks[first : first + n_windows])
     caught, missed_nearby = catches(star, choices, rejection)
     with_imagettes = 0.0
-    for k in range(len(star.shares)):
+    for k in range(len(shares)):
         for step in range(len(ETAS)):
             chi_square = star.depths[step] ** 2 * star.imagette_chi_square[k]
-            with_imagettes += star.shares[k, step] * rejection_chance(chi_square, 1, rejection)
+            with_imagettes += shares[k, step] * rejection_chance(chi_square, 1, rejection)
     best = caught.argmax()
-    limits[_EXPECTED_FP] = star.shares.sum()
+    limits[_EXPECTED_FP] = shares.sum()
     limits[_NOMINAL_ONLY] = caught[0]
     limits[_BEST_CHOICE] = caught[best]
     limits[_IMAGETTES] = with_imagettes

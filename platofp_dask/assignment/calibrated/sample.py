@@ -1,0 +1,183 @@
+"""A closer look at a sample of a plan's stars: its catch by the signal's depth, and against jitter.
+
+The stars keep the plan's slots. Masks that are searched under another jitter may have any shape, so they show
+what other masks would gain, but neither what the library would cost nor what moving the slots would add.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
+from platofp_dask.assignment.calibrated.options import MaskCandidates, fill_options, no_options, tailor_freely
+from platofp_dask.assignment.calibrated.suspects import ETA_EDGES, Suspects, weigh_as_planned
+from platofp_dask.assignment.calibrated.tiles import scene_conditions, star_conditions
+from platofp_dask.assignment.library import linked
+from platofp_dask.assignment.onboard import MetricPlan, OnBoard
+from platofp_dask.assignment.slots import EXTENDED_CENTROID, FLUX, NOT_FIXED, RESOURCE_OF, TCOB, TFX
+from platofp_dask.config import Settings
+from platofp_dask.instrument.views import jitter_per_exposure_px
+from platofp_dask.support.hashing import Purpose, lottery_number
+from platofp_dask.survey.assigned import Catch, DepthCatch, JitterCatch, Sample
+from platofp_dask.survey.chosen_windows import TileWindows, first_rows, window_scenes
+from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.survey.revisit import Revisit
+from platofp_dask.window.records import Population
+
+# Perfect pointing, and a tenth, a third and all of PlatoSim's jitter.
+JITTERS_PX = (0.0, 0.00009, 0.0003, 0.0009)
+DEPTH_EDGES_PPM = (0, 100, 300, 1000, 3000, 10_000, 1_000_000)
+_LEAST_WINDOWS = 2000
+_SHARE_OF_WINDOWS = 0.005
+_SEED = 1  # that of the windows which teach the library is 0
+
+
+class _Case(NamedTuple):
+    jitter_px: float
+    masks_for_px: float | None  # the jitter under which the masks are searched; None for the plan's own
+
+
+class _Counts(NamedTuple):
+    """Each star's FPs, as [star, case or range of depths, expected or caught]."""
+
+    by_case: np.ndarray
+    by_depth: np.ndarray
+
+
+def study_sample(on_board: OnBoard, plan: MetricPlan, revisit: Revisit, rejection: np.ndarray) -> Sample:
+    is_sampled = _draw_stars(on_board)
+    fixed = on_board.by_window(on_board.stars["fixed"].to_numpy())
+    windows = on_board.windows[["source_id", "unit", "p_mag", "tile"]].assign(
+        n_windows=on_board.by_window(on_board.n_windows),
+        resource=RESOURCE_OF[plan.metric],
+        mask_second=plan.mask_second,
+        may_change=np.isin(fixed, (NOT_FIXED, TFX, TCOB)),
+    )
+    windows = windows[on_board.by_window(is_sampled)]
+    cases = _cases(revisit.settings)
+    star_of_row = pd.factorize(windows["source_id"])[0]
+    by_case = np.zeros((is_sampled.sum(), len(cases), 2))
+    by_depth = np.zeros((is_sampled.sum(), len(DEPTH_EDGES_PPM) - 1, 2))
+    for rows, counts in revisit.map_tiles("Trying jitter", _count_tile, windows, rejection=rejection):
+        stars = np.unique(star_of_row[rows])
+        by_case[stars] = counts.by_case
+        by_depth[stars] = counts.by_depth
+
+    n_stars = len(on_board.stars)
+    depths: list[DepthCatch] = [
+        {"from_ppm": DEPTH_EDGES_PPM[n], "to_ppm": DEPTH_EDGES_PPM[n + 1], **_catch(by_depth[:, n], n_stars)}
+        for n in range(by_depth.shape[1])
+    ]
+    jitters: list[JitterCatch] = [
+        {"jitter_px": case.jitter_px, "masks_for_px": case.masks_for_px, **_catch(by_case[:, n], n_stars)}
+        for n, case in enumerate(cases)
+    ]
+    return {"n_targets": len(by_case), "by_depth": depths, "by_jitter": jitters}
+
+
+def _draw_stars(on_board: OnBoard) -> np.ndarray:
+    """Whether each star is in the sample."""
+    numbers = lottery_number(on_board.stars["source_id"].to_numpy(), _SEED, Purpose.SPREAD)
+    order = np.argsort(numbers)
+    n_windows = max(_LEAST_WINDOWS, _SHARE_OF_WINDOWS * len(on_board.windows))
+    is_sampled = np.zeros(len(order), bool)
+    is_sampled[order] = on_board.n_windows[order].cumsum() <= n_windows
+    return is_sampled
+
+
+def _cases(settings: Settings) -> list[_Case]:
+    jitters_px = sorted({*JITTERS_PX, settings.tolerance.jitter_px})
+    cases = [_Case(jitter_px, None) for jitter_px in jitters_px]
+    if settings.assign.tailored:
+        cases += [_Case(jitter_px, jitter_px) for jitter_px in jitters_px]
+        cases += [_Case(0.0, jitter_px) for jitter_px in jitters_px[1:]]
+    return cases
+
+
+def _catch(counts: np.ndarray, n_stars: int) -> Catch:
+    """From [sampled star, expected or caught], for all `n_stars`."""
+    expected, caught = counts.T
+    share = caught.sum() / (expected.sum() or np.nan)
+    sampled_share = len(counts) / n_stars
+    variance = (1 - sampled_share) * ((caught - share * expected) ** 2).sum()
+    return {
+        "expected_fp": expected.sum() / sampled_share,
+        "share_caught": share,
+        "share_caught_error": np.sqrt(variance) / (expected.sum() or np.nan),
+    }
+
+
+def _count_tile(job: TileWindows, method: Method, rejection: np.ndarray) -> _Counts:
+    tile = _Tile(job, method, rejection)
+    cases = _cases(method.settings)
+    searched_px = {case.masks_for_px for case in cases if case.masks_for_px is not None}
+    masks: dict[float | None, np.ndarray] = {px: tile.search_masks(px) for px in searched_px}
+    masks[None] = tile.planned_masks
+    by_case = []
+    for case in cases:
+        stars = tile.weigh(masks[case.masks_for_px], case.jitter_px)
+        by_case.append([(its.shares.sum(), np.vdot(its.shares, chances)) for its, chances in stars])
+        if case == (method.settings.tolerance.jitter_px, None):
+            by_depth = [count_by_depth(its, chances, method.population) for its, chances in stars]
+    return _Counts(np.swapaxes(by_case, 0, 1), np.array(by_depth))
+
+
+class _Tile:
+    """The sampled windows of one tile. Masks are [window, FLUX_MASK or CENTROID_MASK], and 0 if unused."""
+
+    def __init__(self, job: TileWindows, method: Method, rejection: np.ndarray) -> None:
+        self.columns = job.columns
+        self.settings = method.settings
+        self.n_windows = np.array(job.columns["n_windows"])
+        self.star_conditions = star_conditions(method, rejection)
+        self.scenes = [
+            (rows, scene, targets, scene_conditions(scene, method, rejection))
+            for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method)
+        ]
+        self.planned_masks = np.zeros((len(self.n_windows), 2), np.int64)
+        for kind, resource in ((FLUX_MASK, FLUX), (CENTROID_MASK, EXTENDED_CENTROID)):
+            is_used = job.columns["resource"] == resource
+            self.planned_masks[is_used, kind] = job.columns["mask_second"][is_used]
+
+    def search_masks(self, jitter_px: float) -> np.ndarray:
+        is_wanted = (self.planned_masks != 0) & self.columns["may_change"][:, None]
+        found = np.zeros_like(self.planned_masks)
+        per_exposure_px = self._per_exposure_px(jitter_px)
+        for rows, scene, targets, conditions in self.scenes:
+            jittered = conditions._replace(jitter_px=per_exposure_px)
+            found[rows] = tailor_freely(scene, targets, self.n_windows[rows], is_wanted[rows], jittered)[0]
+        return np.where(is_wanted & (found != 0), found, self.planned_masks)
+
+    def weigh(self, masks: np.ndarray, jitter_px: float) -> list[tuple[Suspects, np.ndarray]]:
+        """`weigh_as_planned` of each star."""
+        options = no_options(len(masks), self.settings.window.max_listed)
+        candidates = MaskCandidates(masks[..., None].copy(), np.empty((len(masks), 2, 0), np.int64))
+        library = linked(np.empty(0, np.int64))
+        per_exposure_px = self._per_exposure_px(jitter_px)
+        for rows, scene, targets, conditions in self.scenes:
+            jittered = conditions._replace(jitter_px=per_exposure_px)
+            fill_options(options, rows, scene, targets, self.n_windows, candidates, library, jittered)
+        carried = (self.columns["resource"] + 1).astype(np.int8)
+        first = first_rows(self.columns["source_id"])
+        return [
+            weigh_as_planned(options, start, carried[start:stop], self.star_conditions)
+            for start, stop in pairwise(first)
+        ]
+
+    def _per_exposure_px(self, jitter_px: float) -> float:
+        tolerance = self.settings.tolerance.model_copy(update={"jitter_px": jitter_px})
+        return jitter_per_exposure_px(self.settings.model_copy(update={"tolerance": tolerance}))
+
+
+def count_by_depth(suspects: Suspects, chances: np.ndarray, population: Population) -> np.ndarray:
+    """A star's FPs by their depth in the nominal masks, as [range of DEPTH_EDGES_PPM, expected or caught]."""
+    n_ranges = len(DEPTH_EDGES_PPM) - 1
+    counts = np.zeros((n_ranges, 2))
+    for spr, threshold, its_chances in zip(suspects.spr, suspects.threshold, chances, strict=True):
+        edges = population.strength.searchsorted(threshold * ETA_EDGES, "right")
+        ranges = np.digitize(spr * population.depth_ppm[edges[0] :], DEPTH_EDGES_PPM[1:-1])
+        counts[:, 0] += np.bincount(ranges, minlength=n_ranges)
+        counts[:, 1] += np.bincount(ranges, np.repeat(its_chances, np.diff(edges)), n_ranges)
+    return counts / len(population.strength)
