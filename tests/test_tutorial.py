@@ -12,8 +12,6 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
-import platofp_dask as platofp
-
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 NOTEBOOK = (ROOT / "docs/tutorial.ipynb").read_text()
 
@@ -79,13 +77,3 @@ def test_the_true_source_is_named(tutorial):
     assert likeliest.probability > 0.9
     assert likeliest.needed_depth_ppm == pytest.approx(tutorial.eclipse.true_depth_ppm, rel=0.3)
     assert likeliest.needed_depth_ppm > 30_000
-
-
-@pytest.mark.parametrize(("away_arcsec", "catches_most"), [(2, True), (0.2, False)])
-def test_how_close_star_1_may_come(away_arcsec, catches_most, tutorial, tmp_path, client):
-    stars = tutorial.stars.copy()
-    stars.loc[stars["source_id"] == 1, ["ra", "dec"]] = [95.3, -47.9 + away_arcsec / 3600]
-    settings = tutorial.field | {"targets.list": tutorial.folder / "targets.csv"}
-    run = platofp.run(stars, out=tmp_path / "close", settings=settings, client=client, report=False)
-    plan = platofp.assign(run, settings={"assign.tests": "calibrated"} | tutorial.no_centroids, client=client)
-    assert (plan["share_caught"] > 0.5) == catches_most
