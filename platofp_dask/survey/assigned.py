@@ -140,19 +140,22 @@ class Assignment:
 
 
 def assignment_of(run: Run) -> Assignment | None:
-    """The assignment that was made for this very run, if there is one."""
+    """The assignment that was made for this very run, if there is one. It warns of stale or edited files."""
     present = [name for name in (WINDOWS_FILE, RECORD_FILE) if (run.path / name).exists()]
-    if not present:
-        return None
-    ledger = read_ledger(run.path)
-    record = read_json(run.path / RECORD_FILE)
-    if RECORD_FILE not in ledger.files or not isinstance(record, dict):
+    assignment = _own_assignment(run)
+    if present and assignment is None:
         log.warning(f"{run.path / present[0]} is not of this run's assignment, and is not used. {_REMEDY}")
-        return None
-    if ledger.state(RECORD_FILE) != "ours":
+    if assignment and read_ledger(run.path).state(RECORD_FILE) != "ours":
         log.warning(
             f"{run.path / RECORD_FILE} has changed since 'platofp assign' wrote it, and is used as it is."
         )
+    return assignment
+
+
+def _own_assignment(run: Run) -> Assignment | None:
+    record = read_json(run.path / RECORD_FILE)
+    if not isinstance(record, dict) or RECORD_FILE not in read_ledger(run.path).files:
+        return None
     return Assignment(run, cast(AssignmentRecord, record))
 
 
@@ -163,8 +166,8 @@ def assignment_record(run: Run) -> AssignmentRecord | None:
 
 
 def assignment_settings(run: Run) -> dict[str, Any]:
-    """The settings of `assignment_of`, if any."""
-    assignment = assignment_of(run)
+    """The settings of `assignment_of`, if any. The warnings are left to the step that uses the plan."""
+    assignment = _own_assignment(run)
     return assignment.settings if assignment else {}
 
 

@@ -44,7 +44,7 @@ def test_an_edited_plan_outlives_its_run_and_is_not_used(
 
     signals = platofp.simulate(new, out=tmp_path / "signals.csv", settings=SIMULATE, client=client)
     assert set(signals["metric"]) == {"none"}
-    assert "assignment.parquet is not of this run's assignment" in caplog.text
+    assert caplog.text.count("assignment.parquet is not of this run's assignment") == 1
     caplog.clear()
     platofp.compare([new, run(STARS, out="other")])
     assert caplog.text.count("assignment.parquet is not of this run's assignment") == 1
