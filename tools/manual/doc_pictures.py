@@ -1,6 +1,7 @@
-"""The pictures of the README and the guide: python tools/manual/doc_pictures.py OUT
+"""The pictures of the README and the guide: python tools/manual/doc_pictures.py [OUT]
 
-OUT is the default run, after `platofp assign OUT --calibrated`. The picture of a page needs Chromium.
+OUT is the default run, after `platofp assign OUT --calibrated`. Without it, only the star and the signal are
+drawn. The picture of a page needs Chromium.
 """
 
 import argparse
@@ -24,8 +25,8 @@ STAR = 5500000000000111973
 SETTINGS = {"field.pointing": "SPF"}
 ONLY_VERDICT_AND_WINDOW = """
     body { visibility: hidden }
-    h1, .window { visibility: visible; position: fixed; top: 0; width: 95% }
-    h1 { top: 60px; left: 47% }
+    h1, h3 ~ .window { visibility: visible; position: fixed; top: 0; width: 95% }
+    h1 { top: 30px; left: 47% }
 """
 
 
@@ -70,11 +71,12 @@ def save_cropped(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out")
-    run = platofp.open_run(parser.parse_args().out)
+    parser.add_argument("out", nargs="?")
+    out = parser.parse_args().out
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        draw_results(run, folder)
+        if out:
+            draw_results(platofp.open_run(out), folder)
         platofp.inspect_target(STARS, STAR, settings=SETTINGS, picture=folder / "star.png")
         photograph_signal(folder)
         for path in folder.glob("*.png"):

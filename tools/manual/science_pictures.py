@@ -61,7 +61,8 @@ def draw_method():
                 shift_px = np.linalg.norm(centroid_px(before_e - loss_e, mask) - centroid_px(before_e, mask))
                 bar = shifts.bar(number + 0.3 * (step - 0.5), 1000 * shift_px, 0.28, color=colour)
                 shifts.bar_label(bar, fmt="{:.2f}", fontsize=8)
-    depths.set(title="The dip in each mask", ylabel="Depth (ppm)", yscale="log", ylim=(100, 1e5))
+    depths.set(title="The dip in each mask", ylabel="Depth (ppm)", yscale="log", ylim=(100, 2e5))
+    depths.yaxis.set_major_formatter("{x:,.0f}")
     depths.legend(loc="upper left")
     shifts.set(title="The centroid's shift", ylabel="Thousandths of a pixel")
     for axes in (depths, shifts):
