@@ -10,6 +10,8 @@ from platofp_dask.vetting.evidence.target_test import tail
 
 # Parts that explain a disagreement about as well as the best one are named with it.
 _ALIKE_CHI_SQUARE = 4.0
+# With this many readouts, the other parts show how well any part can be expected to fit.
+_ENOUGH_READOUTS = 30
 
 
 class Part(NamedTuple):
@@ -31,7 +33,9 @@ def agreement(experiment: Experiment, products: np.ndarray, n_used: np.ndarray) 
     whole = solve(products.sum(axis=0), n_parameters).left[0, 0]
     without = solve(np.tensordot(~is_in, products, axes=1), n_parameters).left[:, 0, 0]
     degrees = is_in @ n_used
-    gain = (whole - without).clip(0)
+    n_others = n_used.sum() - degrees
+    usual_misfit = np.where(n_others >= _ENOUGH_READOUTS, without / np.maximum(n_others, 1), 1).clip(1)
+    gain = (whole - without).clip(0) / usual_misfit
     p_values = tail(gain, degrees, np.array(experiment.n_noise_epochs))
     # Akaike's criterion picks the part, since p-values underflow.
     merit = gain - 2 * degrees

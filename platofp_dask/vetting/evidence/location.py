@@ -16,6 +16,8 @@ _PRIOR_PX = 5.0  # wide enough to say nothing
 # The data locate a source if its error is below this in every direction, and a star at that place fits them.
 _LARGEST_ERROR_PX = 1.0
 _LEAST_P_VALUE = 1e-4
+# A deep eclipse in many pixels shows the PSF's faults. Errors are then widened, up to this factor.
+_MOST_WIDENING = 2.0
 
 
 def locate(
@@ -32,9 +34,13 @@ def locate(
         offset_px = offset_px + step_px / np.maximum(length_px / _LONGEST_STEP_PX, 1)[:, None]
 
     covariance_px2 = _PRIOR_PX**2 * solution.covariance[:, OFFSETS, OFFSETS]
+    chi_square = solution.left[:, 0, 0].clip(0)
+    degrees = data.degrees_of_freedom - 2
+    fits = tail(chi_square, degrees, batch.n_noise_epochs) > _LEAST_P_VALUE
+    excess = np.where(fits, 1, chi_square / np.maximum(degrees, 1))
+    covariance_px2 *= excess[:, None, None]
     longest_px = np.sqrt(np.linalg.eigvalsh(covariance_px2)[:, -1])
-    p_value = tail(solution.left[:, 0, 0].clip(0), data.degrees_of_freedom - 2, batch.n_noise_epochs)
-    is_located = (longest_px < _LARGEST_ERROR_PX) & (p_value > _LEAST_P_VALUE)
+    is_located = (longest_px < _LARGEST_ERROR_PX) & (excess < _MOST_WIDENING**2)
     is_located &= length_px < np.minimum(longest_px, _LONGEST_STEP_PX)  # the steps have come to rest
     offset_px[~is_located] = np.nan
     covariance_px2[~is_located] = np.nan
