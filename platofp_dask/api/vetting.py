@@ -1,20 +1,24 @@
 """`vet` and `simulate`: which star made a signal, and signals to try that on."""
 
+import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
-from platofp_dask.api.common import PathLike, as_list, cluster_for, paths_among, working_in
+from platofp_dask.api.common import Catalog, PathLike, as_list, cluster_for, paths_among, working_in
 from platofp_dask.config import Settings
+from platofp_dask.config.scope import settings_for
 from platofp_dask.config.sources import SettingsSource, flatten, given_keys, input_files
 from platofp_dask.errors import PlatofpError
+from platofp_dask.outputs.folders import OutputFolder
 from platofp_dask.outputs.ledger import read_ledger, single_file
+from platofp_dask.store.tiles import is_store
 from platofp_dask.support.files import remove
 from platofp_dask.support.log import log
 from platofp_dask.survey.assigned import assignment_settings
-from platofp_dask.survey.results import Run, open_run, write_csv
+from platofp_dask.survey.results import Run, finished_run, open_run, write_csv
 from platofp_dask.survey.run_settings import follow_up_settings
 from platofp_dask.vetting.results import Vetting
 
@@ -22,9 +26,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from distributed import Client
 
+    from platofp_dask.series.read import SeriesFile
+    from platofp_dask.vetting.findings import Findings
+
 
 def vet(
-    run: PathLike,
+    run: Catalog,
     signals: "PathLike | pd.DataFrame",
     *,
     out: PathLike,
@@ -43,7 +50,8 @@ def vet(
     Parameters
     ----------
     run : path or Run
-        The run whose targets showed the signals. Its assignment, if any, gives the default masks.
+        The run whose targets showed the signals. Its assignment, if any, gives the default masks. Pixel files
+        of Kepler, K2 and TESS need no run: give the stars around the targets, as a store, files or a table.
     signals : path, or pandas, astropy or Arrow table
         A row for each window of a signal: `source_id`, `depth_ppm` and `depth_error_ppm` or `duration_h`
         (in hours), and any of `second_depth_ppm`, `shift_x_px` and `shift_y_px`. docs/vetting.md has all.
@@ -61,7 +69,8 @@ def vet(
         Known eclipsing binaries, to match with signals that have `period_d` and `epoch_d`.
     series : path or table, or a list of them, optional
         Files or folders of light curves, centroids or imagettes, in which the signals are measured first.
-        `signals` then needs only the target, `period_d`, `epoch_d` and `duration_h`. docs/series.md has all.
+        `signals` then needs only the target, `period_d`, `epoch_d` and `duration_h`. docs/series.md has all,
+        and docs/real-pixels.md for the missions' target pixel files and cut-outs.
 
     Returns
     -------
@@ -78,30 +87,68 @@ def vet(
     >>> platofp.vet(run, rows, out="vetted").signals["verdict"].tolist()
     ['off_target']
     """
-    from platofp_dask.survey.revisit import Revisit
-    from platofp_dask.vetting.findings import write_tables
+    from platofp_dask.survey.revisit import Revisit, original_store
     from platofp_dask.vetting.job import vet_series, vet_signals
     from platofp_dask.vetting.quarters import Quarters
 
-    finished = open_run(run)
-    others = [open_run(other) for other in as_list(other_runs)]
     binaries = as_list(known)
-    resolved = _settings_for("vet", finished, settings)
     all_series = as_list(series)
     inputs = paths_among([signals, *binaries, *all_series])
+    if pixel_files := _pixel_files(run, all_series):
+        from platofp_dask.vetting.stamps.job import vet_pixel_files
+
+        if other_runs:
+            raise PlatofpError("Pixel files need no other runs. Leave --run out.")
+        resolved = settings_for("vet on pixel files", settings)
+        stars = [original_store(open_run(run)).path] if _is_run(run) else as_list(run)
+        inputs += paths_among(stars)
+        with working_in(out, "vetting", resolved, client, inputs=inputs) as (folder, cluster):
+            findings = vet_pixel_files(
+                stars, signals, pixel_files, binaries, resolved, folder, cluster, with_pages=report
+            )
+            return _published(findings, folder, report)
+
+    finished = open_run(cast(PathLike, run))
+    others = [open_run(other) for other in as_list(other_runs)]
+    resolved = _settings_for("vet", finished, settings)
     with working_in(out, "vetting", resolved, client, inputs=inputs) as (folder, cluster):
         quarters = Quarters(Revisit(finished, resolved, folder.scratch, cluster), others)
         if all_series:
             findings = vet_series(quarters, signals, all_series, binaries, with_pages=report)
         else:
             findings = vet_signals(quarters, signals, binaries, with_pages=report)
-        remove(folder.staging)
-        write_tables(findings, folder.staging)
-        if report:
-            from platofp_dask.report.pages.vetting import write_pages
+        return _published(findings, folder, report)
 
-            write_pages(findings, folder.staging)
-        folder.publish(outdated=("index.html", "pages", "measured.csv"))
+
+def _is_run(given: Any) -> TypeGuard[PathLike]:
+    return isinstance(given, str | os.PathLike) and finished_run(Path(given).expanduser()) is not None
+
+
+def _pixel_files(run: Any, series: list[Any]) -> "list[SeriesFile]":
+    """The files of Kepler, K2 or TESS. Any other series needs a run."""
+    if not series:
+        return []
+    from platofp_dask.series.stamps.telling import mission_files
+
+    files = mission_files(series)
+    if not files and not _is_run(run) and any(path.is_file() or is_store(path) for path in paths_among(run)):
+        raise PlatofpError(
+            f"{run} holds stars, which serve only for pixel files of Kepler, K2 and TESS, and --series has "
+            "none. Unpack any zip file. For PLATO's series, give the folder of a run."
+        )
+    return files
+
+
+def _published(findings: "Findings", folder: OutputFolder, report: bool) -> Vetting:
+    from platofp_dask.vetting.findings import write_tables
+
+    remove(folder.staging)
+    write_tables(findings, folder.staging)
+    if report:
+        from platofp_dask.report.pages.vetting import write_pages
+
+        write_pages(findings, folder.staging)
+    folder.publish(outdated=("index.html", "pages", "measured.csv"))
     sources = findings.sources.drop(columns="number").reset_index(drop=True)
     return Vetting(folder.path, findings.signals.reset_index(drop=True), sources, findings.record)
 

@@ -63,7 +63,7 @@ def to_stars(batch: Batch, table: Table, settings: Settings) -> tuple[Stars, Cou
 
     counts["default_colour"] = int(stars.pop("has_default_colour").sum())
     if (has_no_id := stars.pop("has_no_id")).any():
-        stars["source_id"] = np.where(has_no_id, _derived_ids(stars), stars["source_id"])
+        stars["source_id"] = np.where(has_no_id, derived_ids(stars), stars["source_id"])
         counts["derived_id"] = int(has_no_id.sum())
     if (epoch := settings.field.star_epoch) is not None:
         counts["no_proper_motion"] = _move(stars, epoch)
@@ -146,7 +146,7 @@ def _epochs(
     return epoch, assumptions
 
 
-def _derived_ids(stars: Stars) -> np.ndarray:
+def derived_ids(stars: Stars) -> np.ndarray:
     """The position to 12 mas (HEALPix order 24), then P in 11 bits of 0.02 mag."""
     position = index_of(stars["ra"], stars["dec"]) >> 2 * (INDEX_ORDER - 24)
     steps = np.clip((stars["p_mag"] - plausibility.MAGNITUDE_RANGE[0]) / 0.02, 0, 2047)

@@ -10,7 +10,12 @@ from platofp_dask.cli.options import Config, DryRun, RunFolder, Sets, given_sett
 
 
 def vet(
-    run: RunFolder,
+    run: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT", help="The folder of a finished run. For pixel files, a star file or store instead."
+        ),
+    ],
     signals: Annotated[
         Path,
         typer.Argument(
@@ -21,7 +26,8 @@ def vet(
     series: Annotated[
         list[Path] | None,
         typer.Option(
-            metavar="PATH", help="A file or folder of time series to measure SIGNALS in; may be repeated."
+            metavar="PATH",
+            help="A file or folder of time series, or of Kepler's or TESS's pixel files; may be repeated.",
         ),
     ] = None,
     other_runs: Annotated[

@@ -20,6 +20,7 @@ _CALIBRATED = ("tolerance.", "vet.")
 # A run records these for the commands that follow it.
 FOR_LATER = ("assign.", *_CALIBRATED, "calibration.", "simulate.")
 _RUN = (*_STORE, *_PART_OF_HATS, *_WINDOW, "targets.", "budget.", *FOR_LATER)
+_VET = (*_CALIBRATED, "calibration.", "match.", "assign.binary_share", "targets.match", "series.", "cluster.")
 
 APPLIED: dict[str, tuple[str, ...]] = {
     "ingest": (*_STORE, *_PART_OF_HATS),
@@ -29,15 +30,8 @@ APPLIED: dict[str, tuple[str, ...]] = {
     "run on star files": _RUN,
     "assign": ("budget.", "assign.", *_LIST, "cluster."),
     "assign --calibrated": ("budget.", "assign.", *_LIST, *_CALIBRATED, "cluster."),
-    "vet": (
-        *_CALIBRATED,
-        "calibration.",
-        "match.",
-        "assign.binary_share",
-        "targets.match",
-        "series.",
-        "cluster.",
-    ),
+    "vet": _VET,
+    "vet on pixel files": (*_VET, "catalog.", *_PART_OF_HATS),
     "match": ("match.",),
     "simulate": ("simulate.", *_CALIBRATED, "assign.binary_share", "cluster."),
     "inspect": (),

@@ -43,6 +43,7 @@ class Origin(NamedTuple):
     ephemerides: Ephemerides | None = None  # of the signals
     known: Sequence[Ephemerides] = ()  # binaries
     series_notes: Sequence[str] = ()  # on the files of time series
+    has_moved_stars: bool = False  # to the date of each window
 
 
 class Findings(NamedTuple):
@@ -79,7 +80,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
     for sentence in error_notice(error_check):
         log.warning(sentence)
     _warn_of_problems(rows)
-    if settings.field.star_epoch is None:
+    if settings.field.star_epoch is None and not origin.has_moved_stars:
         warn_of_drift(sources)
 
     record = {

@@ -11,7 +11,7 @@ from platofp_dask.series.records import WindowMeasurement
 from platofp_dask.vetting.evidence.experiment import Measurement
 from platofp_dask.vetting.signals import ERRORS, LEVELS, NUMBERS, READOUT_UNITS, READOUTS
 
-# The columns of measured.csv, as far as the rows have them. The last five are for the user alone.
+# The columns of measured.csv, as far as the rows have them. The last two lines are for the user alone.
 _WRITTEN = [
     *("signal", "source_id", "quarter", "unit", "metric", "mask_nom", "mask_second"),
     *("period_d", "epoch_d", "duration_h", "n_transits"),
@@ -19,6 +19,7 @@ _WRITTEN = [
     *LEVELS,
     *("window_x_px", "window_y_px", "true_source_id", "true_kind"),
     *("n_rows", "n_blank", "n_outliers", "knot_spacing_d", "n_noise_epochs"),
+    *("file", "off_wcs_x_px", "off_wcs_y_px"),
 ]
 
 

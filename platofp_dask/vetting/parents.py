@@ -40,7 +40,7 @@ def parents_of(
     """What `find_parents` gives, by the signal's number. `rows` have the `row` that each is in `own`."""
     for sentence in cautions(own, known):
         log.warning(sentence)
-    timings = rows[["number", "row"]].merge(own.rows[["row", *TIMING_COLUMNS]], on="row")
+    timings = rows[["number", "row"]].merge(own.rows[["row", "depth_ppm", *TIMING_COLUMNS]], on="row")
     timings = timings.dropna(subset=["period_d", "epoch_d"]).drop_duplicates("number").set_index("number")
     targets = rows.drop_duplicates("number").set_index("number")
     signals = timings.assign(
@@ -49,7 +49,7 @@ def parents_of(
         ra=targets["ra"],
         dec=targets["dec"],
         mag=targets["p_mag"],
-        depth_ppm=1e6 * judged.signals["depth"],
+        depth_ppm=(1e6 * judged.signals["depth"]).combine_first(timings["depth_ppm"]),
     )
     return find_parents(signals, [usable_rows(table) for table in known], settings)
 

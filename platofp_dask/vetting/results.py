@@ -9,6 +9,7 @@ from platofp_dask.report.text.blocks import as_html, frame_table
 if TYPE_CHECKING:
     import pandas as pd
 
+NO_PIXELS = "No pixel file shows the target."
 REJECTED = "The target does not fit."
 CLEARED = "No other source is likely."
 SCORE_NAMES = {

@@ -16,6 +16,7 @@ from platofp_dask.support.files import write_text
 from platofp_dask.vetting.batch_check import error_notice
 from platofp_dask.vetting.evidence.shown import Shown, ShownWindow
 from platofp_dask.vetting.findings import Findings
+from platofp_dask.vetting.results import NO_PIXELS
 
 _INDEX_COLUMNS = [
     "signal",
@@ -58,11 +59,15 @@ def write_pages(findings: Findings, folder: Path) -> None:
     # Ids go as text, because a browser rounds a 19-digit number.
     table = findings.signals[_INDEX_COLUMNS].astype({"source_id": "string", "best_source_id": "string"})
     table["page"] = (table.index + 1).where(table.index.isin(paged), 0)
-    table = table.astype(object)
+    # A mission's whole table may have thousands of signals with no pixels.
+    table = table.sort_values(
+        "reason", key=lambda reasons: reasons.str.startswith(NO_PIXELS), kind="stable"
+    ).astype(object)
     script = (TEMPLATES / "index.js").read_text()
     page = render(
         "index.html",
         rows=table.where(table.notna(), None).to_numpy().tolist(),
+        n_judged=findings.signals["p_value"].count(),
         score=score_blocks(record, is_folded=True),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -77,7 +82,17 @@ def _window(row: dict[str, Any], window: ShownWindow, stars: dict[int, Star], sh
     )
     if row.get("shown_series"):
         drawing["series"] = series_drawing(row["shown_series"], window.total_e.shape[1])
+        drawing["n_times"] = row["n_rows"]  # the drawing's n_rows are the image's
+    if row.get("file"):
+        drawing["calibration"] = _stamp_caption(row)
     return drawing
+
+
+def _stamp_caption(row: dict[str, Any]) -> str:
+    return (
+        "From {file}. The grey image is the fit out of transit. It has the stars {off_wcs_x_px:+z.2f} px in "
+        "x and {off_wcs_y_px:+z.2f} px in y from where the WCS puts them."
+    ).format(**row)
 
 
 def _rows_by_signal(table: pd.DataFrame, numbers: list[int]) -> dict[int, list[dict[str, Any]]]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from platofp_dask.report.text.blocks import Block, Notice, TableBlock, show
 from platofp_dask.report.text.labels import counted, number, percent
-from platofp_dask.vetting.results import CLEARED, REJECTED, SCORE_NAMES, Vetting
+from platofp_dask.vetting.results import CLEARED, NO_PIXELS, REJECTED, SCORE_NAMES, Vetting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,8 +59,11 @@ def show_vetting(vetting: Vetting) -> None:
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in record["verdicts"].items())
     blocks: list[Block] = [Notice(notice) for notice in record["notices"]]
     blocks.append(f"{counted(len(vetting.signals), 'signal')}: {counts}")
-    if len(vetting.signals) <= _SHOWN_SIGNALS:
-        blocks += _verdicts(vetting.signals)
+    if record.get("n_without_pixels"):
+        blocks.append(f"No pixel file shows the targets of {counted(record['n_without_pixels'], 'signal')}.")
+    shown = vetting.signals[~vetting.signals["reason"].str.startswith(NO_PIXELS)]
+    if 0 < len(shown) <= _SHOWN_SIGNALS:
+        blocks += _verdicts(shown)
     if record["n_untrusted"]:
         blocks.append(f"Windows that saturate are left out of {counted(record['n_untrusted'], 'signal')}.")
     show([*blocks, *score_blocks(record), UNRESOLVED_NOTICE, _where_next(vetting)])
@@ -86,7 +89,7 @@ def _where_next(vetting: Vetting) -> str:
     lines = [f"Results: {vetting.path}, in signals.csv, sources.csv and follow_up.csv"]
     if (vetting.path / "index.html").exists():
         lines.append(f"Pages: {vetting.path / 'index.html'}")
-        if len(vetting.signals) > vetting.record["settings"]["vet"]["max_pages"]:
+        if vetting.signals["p_value"].count() > vetting.record["settings"]["vet"]["max_pages"]:
             lines.append("With so many signals, each gets its own page only on request: --page NAME.")
     return "\n".join(lines)
 

@@ -1,0 +1,230 @@
+"""Target pixel files and TESScut's cut-outs, as the missions define them.
+
+Positions in pixels count from the stamp's corner, and pixel i spans [i, i + 1).
+"""
+
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+from astropy.wcs import WCS
+
+from platofp_dask.errors import PlatofpError
+from platofp_dask.instrument.pointing import offset_position_deg
+from platofp_dask.series.stamps.missions import K2, KEPLER, TESS, Mission
+from platofp_dask.store.positions import separation_arcsec
+
+_COLLECTED = 1
+_IN_APERTURE = 2
+# The pipelines write large numbers where they have no pointing solution.
+_MOST_MOTION_PX = 5.0
+_J2000_BJD = 2_451_545.0
+_DAMAGE = (OSError, EOFError, zlib.error, fits.VerifyError, TypeError, ValueError, KeyError, IndexError)
+
+Box = tuple[slice, slice]  # rows and columns
+
+
+@dataclass(frozen=True)
+class PixelFile:
+    """All of a file but its series."""
+
+    path: Path
+    mission: Mission
+    quarter: int  # or campaign, or sector; 0 if it does not say
+    star: str  # that it was made for, such as 'KIC 6922244', or ''
+    object_deg: tuple[float, float]  # that star's position, or NaN
+    wcs: WCS
+    is_collected: np.ndarray  # [row, column]
+    aperture: np.ndarray  # the pipeline's; it may be empty
+    holds_sky: bool
+    zero_bjd: float
+    first_d: float
+    last_d: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.mission.name} {self.mission.period_name} {self.quarter}"
+
+    @property
+    def epoch_yr(self) -> float:
+        return 2000 + (self.zero_bjd + (self.first_d + self.last_d) / 2 - _J2000_BJD) / 365.25
+
+    def overlaps(self, other: "PixelFile") -> bool:
+        """In time."""
+        later_d = other.zero_bjd - self.zero_bjd
+        return self.first_d <= other.last_d + later_d and other.first_d + later_d <= self.last_d
+
+    def to_px(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
+        """As [x or y, star]. NaN for what is a degree away, where a stamp's WCS means nothing."""
+        is_near = separation_arcsec(ra_deg, dec_deg, *self.wcs.wcs.crval) < 3600 * self._reach_deg
+        found_px = np.full((2, len(ra_deg)), np.nan)
+        if is_near.any():
+            found_px[:, is_near] = self.wcs.all_world2pix(ra_deg[is_near], dec_deg[is_near], 0, quiet=True)
+        return found_px + 0.5
+
+    def to_sky_deg(self, x_px: np.ndarray, y_px: np.ndarray) -> np.ndarray:
+        return np.array(self.wcs.all_pix2world(x_px - 0.5, y_px - 0.5, 0))
+
+    def px_per_arcsec(self, ra_deg: float, dec_deg: float) -> np.ndarray:
+        """[x or y, east or north] at a position."""
+        steps_arcsec = np.array([[0.0, 1, 0], [0, 0, 1]])
+        stepped_px = self.to_px(*offset_position_deg(np.full(3, ra_deg), np.full(3, dec_deg), *steps_arcsec))
+        return stepped_px[:, 1:] - stepped_px[:, :1]
+
+    def shows(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
+        """Whether each position lies on a pixel that was collected."""
+        column, row = np.floor(self.to_px(ra_deg, dec_deg))
+        n_rows, n_columns = self.is_collected.shape
+        is_on = (column >= 0) & (column < n_columns) & (row >= 0) & (row < n_rows)
+        is_on[is_on] = self.is_collected[row[is_on].astype(int), column[is_on].astype(int)]
+        return is_on
+
+    @property
+    def _reach_deg(self) -> float:
+        """From the WCS's reference point, which in some cut-outs is still that of the whole CCD."""
+        farthest_px = np.hypot(*self.wcs.wcs.crpix) + np.hypot(*self.is_collected.shape)
+        return float(1 + 1.2 * farthest_px * self.mission.pixel_arcsec / 3600)
+
+
+class Cadences(NamedTuple):
+    """The good cadences of a part of a stamp."""
+
+    time_d: np.ndarray  # on the file's clock
+    flux_e_s: np.ndarray  # [time, row, column]; NaN where there is none
+    motion_px: np.ndarray | None  # [time, x or y]
+    n_flagged: int  # those left out
+
+
+def is_from_a_mission(path: Path) -> bool:
+    """Whether the file is FITS, and says that Kepler or TESS took it."""
+    try:
+        with _opened(path) as hdus:
+            return _mission(hdus[0].header) is not None
+    except PlatofpError:
+        return False
+
+
+def read_pixel_file(path: Path) -> PixelFile:
+    with _opened(path) as hdus:
+        primary = hdus[0].header
+        mission = _mission(primary)
+        if mission is None:
+            raise PlatofpError(f"{path} is no pixel file of Kepler, K2 or TESS: its TELESCOP names neither.")
+        table = _pixel_table(hdus, path)
+        shape = table.data["FLUX"].shape[1:]
+        if "APERTURE" not in hdus or hdus["APERTURE"].shape != shape:
+            raise PlatofpError(f"{path} has no APERTURE extension of its stamp's size. Download it again.")
+        flags = hdus["APERTURE"].data.astype(int)
+        time_d = table.data["TIME"].astype(float)
+        time_d = time_d[np.isfinite(time_d) & (time_d != 0)]
+        if not len(time_d):
+            raise PlatofpError(f"{path} has no cadence with a time. Leave it out.")
+        zero_bjd = table.header.get("BJDREFI", mission.zero_bjd) + table.header.get("BJDREFF", 0)
+        return PixelFile(
+            path,
+            mission,
+            quarter=int(primary.get(mission.period_name) or 0),
+            star=_star(primary, mission),
+            object_deg=(_number(primary, "RA_OBJ"), _number(primary, "DEC_OBJ")),
+            wcs=_wcs(hdus["APERTURE"].header, mission, path),
+            is_collected=flags & _COLLECTED > 0 if flags.any() else np.ones(shape, bool),
+            aperture=flags & _IN_APERTURE > 0,
+            holds_sky=not table.header.get("BACKAPP", primary.get("CREATOR") != "astrocut"),
+            zero_bjd=float(zero_bjd),
+            first_d=float(time_d.min()),
+            last_d=float(time_d.max()),
+        )
+
+
+def read_cadences(file: PixelFile, box: Box) -> Cadences:
+    with _opened(file.path) as hdus:
+        rows = _pixel_table(hdus, file.path).data
+        names = [name.upper() for name in rows.names]
+        time_d = rows["TIME"].astype(float)
+        flux_e_s = rows["FLUX"][:, box[0], box[1]].astype(float)
+        flux_e_s[:, ~file.is_collected[box]] = np.nan
+        # TESScut fills a missing frame with zeros.
+        is_good = np.isfinite(time_d) & (time_d != 0) & np.nan_to_num(flux_e_s).any(axis=(1, 2))
+        if "QUALITY" in names:
+            is_good &= rows["QUALITY"].astype(np.int64) & file.mission.bad_quality == 0
+        motion_px = None
+        if "POS_CORR1" in names and "POS_CORR2" in names:
+            motion_px = _motion_px(np.column_stack([rows["POS_CORR1"], rows["POS_CORR2"]])[is_good])
+        return Cadences(time_d[is_good], flux_e_s[is_good], motion_px, int(np.count_nonzero(~is_good)))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[fits.HDUList]:
+    """The missions' headers break small rules of FITS, and astropy warns of each."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        try:
+            with fits.open(path) as hdus:
+                yield hdus
+        except _DAMAGE as error:
+            raise PlatofpError(
+                f"{path} cannot be read as a pixel file ({error}). If it is cut short, download it again."
+            ) from error
+
+
+def _mission(primary: fits.Header) -> Mission | None:
+    telescope = str(primary.get("TELESCOP", "")).strip().lower()
+    if telescope == "tess":
+        return TESS
+    if telescope not in ("kepler", "k2"):
+        return None
+    is_k2 = telescope == "k2" or primary.get("MISSION") == "K2" or "CAMPAIGN" in primary
+    return K2 if is_k2 else KEPLER
+
+
+def _pixel_table(hdus: fits.HDUList, path: Path) -> fits.BinTableHDU:
+    if len(hdus) == 1:
+        raise PlatofpError(f"{path} ends after its first header, so it is cut short. Download it again.")
+    table = hdus[1]
+    names = [name.upper() for name in table.columns.names] if isinstance(table, fits.BinTableHDU) else []
+    if "TIME" not in names or "FLUX" not in names or table.data["FLUX"].ndim != 3:
+        what = "a light curve" if table.name == "LIGHTCURVE" else "no series of images"
+        raise PlatofpError(
+            f"{path} is {what}, and has no pixels to test. Give the star's target pixel file, whose name "
+            "ends in targ.fits.gz or tp.fits, or a cut-out from TESScut."
+        )
+    return table
+
+
+def _wcs(header: fits.Header, mission: Mission, path: Path) -> WCS:
+    wcs = WCS(header, fix=False)
+    if wcs.has_celestial:
+        scale_arcsec = 3600 * np.sqrt(abs(np.linalg.det(wcs.pixel_scale_matrix)))
+        if 0.8 < scale_arcsec / mission.pixel_arcsec < 1.25:
+            return wcs
+    raise PlatofpError(
+        f"{path} has no WCS for {mission.name}'s pixels in its APERTURE extension, so the stars cannot be "
+        "placed. Give the file as the archive has it."
+    )
+
+
+def _star(primary: fits.Header, mission: Mission) -> str:
+    catalogue, keyword = {KEPLER: ("KIC", "KEPLERID"), K2: ("EPIC", "KEPLERID"), TESS: ("TIC", "TICID")}[
+        mission
+    ]
+    return f"{catalogue} {primary[keyword]}" if primary.get(keyword) else ""
+
+
+def _number(header: fits.Header, keyword: str) -> float:
+    value = header.get(keyword)
+    return float(value) if isinstance(value, int | float) else np.nan
+
+
+def _motion_px(given_px: np.ndarray) -> np.ndarray | None:
+    """Cut-outs have these columns too, but filled with zeros."""
+    is_known = (np.abs(given_px) < _MOST_MOTION_PX).all(axis=1)
+    if not is_known.any() or not np.ptp(given_px[is_known], axis=0).all():
+        return None
+    return np.where(is_known[:, None], given_px, np.nan).astype(float)

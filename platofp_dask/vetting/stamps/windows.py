@@ -1,0 +1,93 @@
+"""A measured stamp as a window of the test. Its light counts in electrons a second."""
+
+import numpy as np
+from scipy import ndimage
+
+from platofp_dask.series.readouts import Readouts, of_pixels
+from platofp_dask.series.records import WindowMeasurement
+from platofp_dask.series.stamps.scene import Scene
+from platofp_dask.vetting.evidence.experiment import Measurement, Window
+from platofp_dask.window.calibrated.readouts import N_READOUTS
+
+# However deep a transit, its image is no better known than this. A faint star may hide in the fitted PSF,
+# with this share of the target's light in one pixel, and at most this share of that pixel's.
+_HIDDEN_SHARE = 0.002
+_MOST_HIDDEN_IN_PIXEL = 0.5
+# Light that the fit misses, or takes for an unlisted star, may be a knot of the target's PSF, with up to this
+# share of its light.
+_MOST_IN_A_KNOT = 0.05
+# And the image may be displaced by this much, as by a pointing that differs in transit.
+_LEAST_ERROR_PX = 0.02
+
+
+def second_mask(nominal: np.ndarray) -> np.ndarray:
+    """The extended mask. It only gives the page and measured.csv a second depth and a centroid."""
+    return ndimage.binary_dilation(nominal, np.ones((3, 3)))
+
+
+def stamp_readouts(found: WindowMeasurement, scene: Scene, nominal: np.ndarray) -> Readouts:
+    without_sky = found._replace(levels=found.levels - scene.sky_e_s)
+    return of_pixels(without_sky, second_mask(nominal).ravel().astype(float), nominal.shape[1])
+
+
+def allowing_for_saturation(measured: Measurement, runs: np.ndarray) -> Measurement:
+    """Charge may move among the pixels of a saturated run. So only the sum of their losses is tested."""
+    assert measured.covariance is not None
+    covariance = measured.covariance.copy()
+    levels = measured.levels.copy()
+    is_measured = ~np.isnan(measured.readouts[N_READOUTS:])
+    for run in np.setdiff1d(runs.ravel()[is_measured], 0):
+        places = N_READOUTS + np.flatnonzero(is_measured & (runs.ravel() == run))
+        movable = np.abs(measured.readouts[places]).sum() + measured.errors[places].sum()
+        covariance[np.ix_(places, places)] += movable**2 * (np.eye(len(places)) - 1 / len(places))
+        levels[places] = np.nan
+    return measured._replace(covariance=covariance, levels=levels)
+
+
+def stamp_window(
+    scene: Scene,
+    source_id: np.ndarray,
+    measured: Measurement,
+    nominal: np.ndarray,
+    zero_mag_e_s: float,
+    sky_to_px: np.ndarray,
+) -> Window:
+    stars = scene.stars
+    is_measured = ~np.isnan(measured.readouts[N_READOUTS:])
+    return Window(
+        scene.psf,
+        nominal.shape[1],
+        source_id,
+        stars.x_px,
+        stars.y_px,
+        stars.flux_e_s,
+        zero_mag_e_s * scene.throughput,
+        sky_to_px,
+        empty_variance_e2=1.0,  # of no account, since the noise is measured
+        nominal=1.0 * (nominal.ravel() & is_measured),
+        second=1.0 * (second_mask(nominal).ravel() & is_measured),
+        measured=_with_error_floor(measured, scene, nominal.ravel() & is_measured),
+    )
+
+
+def _with_error_floor(measured: Measurement, scene: Scene, nominal: np.ndarray) -> Measurement:
+    """Add the errors that grow with the loss. Without them, deep transits would reject their own star."""
+    assert measured.covariance is not None
+    stars = scene.stars
+    x_px = stars.x_px[0] + _LEAST_ERROR_PX * np.array([0, 1, 0])
+    y_px = stars.y_px[0] + _LEAST_ERROR_PX * np.array([0, 0, 1])
+    image, *moved = scene.psf(x_px, y_px, 0.0)
+    is_unlisted = ~stars.is_listed
+    knot_shares = (stars.flux_e_s[is_unlisted] / stars.flux_e_s[0]).clip(max=_MOST_IN_A_KNOT)
+    knots = knot_shares[:, None] * scene.psf(stars.x_px[is_unlisted], stars.y_px[is_unlisted], 0.0)
+    hidden = np.minimum(_HIDDEN_SHARE, _MOST_HIDDEN_IN_PIXEL * image)
+    levels = measured.levels.copy()
+    missed_e_s = scene.badly_missed_e_s(levels[N_READOUTS:])
+    # The test fits the levels again, and these would lead it astray.
+    levels[N_READOUTS:][missed_e_s > 0] = np.nan
+    in_pixels = np.diag(np.hypot(hidden, (missed_e_s / stars.flux_e_s[0]).clip(max=_MOST_IN_A_KNOT)))
+    loss_e_s = measured.readouts[N_READOUTS:][nominal].sum() / image[nominal].sum()
+    errors_e_s = loss_e_s * np.vstack([moved - image, knots, in_pixels])
+    covariance = measured.covariance.copy()
+    covariance[N_READOUTS:, N_READOUTS:] += errors_e_s.T @ errors_e_s
+    return measured._replace(covariance=covariance, levels=levels)
