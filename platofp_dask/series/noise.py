@@ -70,29 +70,25 @@ def _redness(thirds: np.ndarray, epochs: np.ndarray, n_epochs: float) -> np.ndar
     n_leading = min(_MOST_RED_DIRECTIONS, n_channels, int(n_epochs / _EPOCHS_PER_DIRECTION))
     moments = _moments_by_fold(epochs) / n_samples
     guides = moments + 2 * _moments_by_fold(thirds) / max(len(thirds), 1)
-    shares = [len(part) / n_samples for part in np.array_split(epochs, _N_FOLDS)]
 
-    leading_chi2 = 0.0
-    other_chi2 = 0.0
-    for held_out, guide, share in zip(moments, guides, shares, strict=True):
-        trained = (moments.sum(axis=0) - held_out) / (1 - share)
-        directions, variances = _leading(guides.sum(axis=0) - guide, trained, n_leading)
-        found = (directions * (held_out @ directions)).sum(axis=0)
-        leading_chi2 += (found / variances).sum()
-        other_chi2 += np.trace(held_out) - found.sum()
+    held_out_variances = np.zeros(n_leading)
+    for held_out, guide in zip(moments, guides, strict=True):
+        trained = _leading(guides.sum(axis=0) - guide, moments.sum(axis=0) - held_out, n_leading)
+        held_out_variances += (trained * (held_out @ trained)).sum(axis=0)
+    in_the_others = np.trace(moments.sum(axis=0)) - held_out_variances.sum()
+    other_variance = max(1, in_the_others / max(n_channels - n_leading, 1))
+    if not n_leading:
+        return other_variance * np.eye(n_channels)
 
-    other_variance = max(1, other_chi2 / max(n_channels - n_leading, 1))
-    directions, variances = _leading(guides.sum(axis=0), moments.sum(axis=0), n_leading)
-    variances = variances * max(1, leading_chi2 / max(n_leading, 1))
-    excess = (variances - other_variance).clip(0)
+    directions = _leading(guides.sum(axis=0), moments.sum(axis=0), n_leading)
+    excess = (isotonic_regression(held_out_variances).x - other_variance).clip(0)
     return other_variance * np.eye(n_channels) + (directions * excess) @ directions.T
 
 
-def _leading(guide: np.ndarray, moments: np.ndarray, n_leading: int) -> tuple[np.ndarray, np.ndarray]:
-    """Directions that span the guide's largest, and the variances along them."""
+def _leading(guide: np.ndarray, moments: np.ndarray, n_leading: int) -> np.ndarray:
+    """Directions that span the guide's largest, in rising order of their moments."""
     span = np.linalg.eigh(guide).eigenvectors[:, len(guide) - n_leading :]
-    variances, rotation = np.linalg.eigh(span.T @ moments @ span)
-    return span @ rotation, variances.clip(1)
+    return span @ np.linalg.eigh(span.T @ moments @ span).eigenvectors
 
 
 def split_among_windows(covariance: np.ndarray, sizes: list[int]) -> tuple[list[np.ndarray], np.ndarray]:

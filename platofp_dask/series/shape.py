@@ -15,7 +15,7 @@ class Shape(NamedTuple):
     """A trapezoid with a rounded floor, which is 1 in its middle. Times are in stated durations."""
 
     width: float = 1.0
-    ingress: float = 0.3  # as a share of half the width: 1 makes a V
+    ingress: float = 0.4  # as a share of half the width: 1 makes a V
     darkening: float = 0.5
     delay: float = 0.0
 
@@ -34,7 +34,7 @@ class Fold(NamedTuple):
 
 def fit_shape(folds: list[Fold]) -> Shape:
     """The shape that suits all light curves, each of which has a depth of its own."""
-    grid = itertools.product((0.7, 0.85, 1, 1.15), (0.1, 0.2, 0.3, 0.5, 1), (0, 0.5), (-0.07, 0, 0.07))
+    grid = itertools.product((0.7, 0.85, 1, 1.15), (0.1, 0.2, 0.4, 0.7, 1), (0, 0.5), (-0.07, 0, 0.07))
     return _best(Shape(), [Shape(*values) for values in grid], folds)
 
 

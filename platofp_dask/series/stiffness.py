@@ -7,7 +7,8 @@ from platofp_dask.series.detrend import Trend
 from platofp_dask.series.usable import Unmeasurable
 from platofp_dask.series.window_fit import WindowFit
 
-_KNOT_SPACINGS = (8, 4, 2.5)  # in durations
+_KNOT_SPACINGS = (16, 8, 4, 2.5)  # in durations
+_LONGEST_CUT_OUT = 8
 _MOST_WATCHED = 4
 
 
@@ -15,8 +16,8 @@ def stiffnesses(fit: WindowFit) -> list[Stiffness]:
     """The trends to try, the stiffest first. Stretches that were cut out around events get polynomials."""
     duration_d = max(fit.ephemeris.duration_d, fit.cadence_d)
     usual_length_d = np.average(fit.pieces.length_d, weights=np.bincount(fit.pieces.of_row))
-    if usual_length_d < _KNOT_SPACINGS[0] * duration_d:
-        return [Stiffness(degree, _KNOT_SPACINGS[0] * duration_d) for degree in (1, 2)]
+    if usual_length_d < _LONGEST_CUT_OUT * duration_d:
+        return [Stiffness(degree, _LONGEST_CUT_OUT * duration_d) for degree in (1, 2)]
     return [Stiffness(3, spacing * duration_d) for spacing in _KNOT_SPACINGS]
 
 
@@ -65,4 +66,4 @@ def _log_noise(fit: WindowFit, trend: Trend, epochs: np.ndarray, watched: np.nda
 def _is_very_red(trend: Trend, watched: np.ndarray) -> bool:
     """Whether variability is left that a still suppler trend may take out, although this one did not."""
     residuals = (watched[-1] @ trend.residuals)[trend.is_used]
-    return bool(residuals.var() > 3 * np.diff(residuals).var())
+    return bool(residuals.var() > np.diff(residuals).var())
