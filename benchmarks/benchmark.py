@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 from measuring import Program, middle, stage_s, yardstick
+from series_files import add_other_stars, list_targets_of_two_groups
 
 from platofp_dask import measure_window, open_run
 from platofp_dask.config import POINTINGS_DEG
@@ -33,6 +34,7 @@ ROOT = Path(__file__).absolute().parents[1]
 # The most that each may take, in yardsticks.
 LIMITS = {"first run": 3, "run": 0.65, "assign": 1.5, "assign --calibrated": 5, "vet": 1, "inspect": 0.4}
 N_SIGNALS = 6000
+N_SERIES = 1000
 
 
 class Bench:
@@ -149,6 +151,29 @@ class Bench:
         for flags in ([], ["--calibrated"]):
             print(f"{' '.join(['assign', *flags])}: {self.warm('assign', out, '--no-report', *flags)}")
         shutil.rmtree(out)
+
+    def series(self):
+        """A quarter at 600 s in two windows for each signal, alone and among ten times as many other stars."""
+        out = self.work / "out-series"
+        listed = self.work / "two-groups.csv"
+        self.run("field.view=payload", "targets.per_bin=1500", out=out)
+        list_targets_of_two_groups(out, listed, 2 * N_SERIES)
+        self.warm("assign", out, "--calibrated", "--no-report", f"--set=targets.list={listed}")
+        signals = self.work / "ephemerides.csv"
+        files = {"alone": self.work / "series.parquet", "among others": self.work / "crowded.parquet"}
+        for n_signals in (5, N_SERIES):  # the first compiles
+            asked = ("-n", n_signals, "--set=simulate.span_d=90", "--overwrite")
+            self.warm("simulate", out, *asked, "-o", signals, "--series", files["alone"])
+            if n_signals < N_SERIES:
+                self.warm("vet", out, signals, "--series", files["alone"], out=self.work / "vetted")
+        add_other_stars(files["alone"], files["among others"], 10)
+        for name, path in files.items():
+            words = ("vet", out, signals, "--series", path, "--no-report")
+            turns = [(self.yardstick_s(), self.warm(*words, out=self.work / "vetted")) for _ in self.turns]
+            done = middle([measure for _, measure in turns])
+            ratio = done.seconds / statistics.median(stick_s for stick_s, _ in turns)
+            print(f"vet --series of {N_SERIES:,} signals, {name}: {done}; ratio {ratio:.1f}, limit 5")
+            path.unlink()
 
     def lops2(self):
         store = self.options.lops2_store
@@ -304,7 +329,7 @@ def made_up_ephemerides(n_signals):
     return rows.round(7)
 
 
-PARTS = ("limits", "cores", "commands", "match", "ingest", "library", "others", "tenfold", "lops2")
+PARTS = ("limits", "cores", "commands", "match", "ingest", "library", "others", "tenfold", "series", "lops2")
 
 
 def absolute(text):
