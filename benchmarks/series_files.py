@@ -21,5 +21,7 @@ def add_other_stars(source, path, n_others):
             # Their values are all the same, which spares the disk.
             other = own.take(np.zeros(len(own), int))
             ids = other["source_id"].to_numpy()
-            others = [other.set_column(0, "source_id", pa.array(ids + (n << 40))) for n in range(1, n_others + 1)]
+            others = [
+                other.set_column(0, "source_id", pa.array(ids + (n << 40))) for n in range(1, n_others + 1)
+            ]
             writer.write_table(pa.concat_tables([own, *others]))

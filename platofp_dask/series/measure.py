@@ -18,6 +18,7 @@ from platofp_dask.series.window_fit import WindowFit
 from platofp_dask.series.window_result import FinalFit, window_measurement
 
 _LEAST_SIGNIFICANCE = 3
+_PLAIN_SIGMA = 5
 # The share of the loss by which a row may differ from the shape, before that is fitted and after.
 _FIRST_DOUBT = 1.0
 _LAST_DOUBT = 0.3
@@ -61,7 +62,7 @@ def measure_signal(
 
     significance = _significance(list(measured.values()))
     remark = ""
-    if significance < _LEAST_SIGNIFICANCE:
+    if significance < _LEAST_SIGNIFICANCE and not any(map(_shows_a_change, measured.values())):
         remark = missing_event_remark(ephemeris, significance, dip, next(iter(measured)).time_d.mean())
     found = [measured[fits[n]] if n in fits else None for n in range(len(windows))]
     return SignalMeasurement(found, problems, n_epochs, significance, remark)
@@ -129,6 +130,11 @@ def _measure_together(detrended: _Detrended, shape: Shape) -> tuple[list[WindowM
     weights = [final.trend.rows_behind(final.events.rows) - final.events.rows for final in finals]
     noise = find_noise(detrended.fits, [final.trend for final in finals], weights)
     return list(map(window_measurement, finals, noise.own, noise.shared)), noise.n_epochs
+
+
+def _shows_a_change(window: WindowMeasurement) -> bool:
+    """In any channel. A neighbour's eclipse can be plain in one, and faint in the light curve."""
+    return bool(np.nanmax(np.abs(window.loss) / window.errors) > _PLAIN_SIGMA)
 
 
 def _significance(windows: list[WindowMeasurement]) -> float:

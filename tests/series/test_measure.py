@@ -180,3 +180,4 @@ def test_a_wrong_epoch_is_told_with_the_dip_that_is_there(random):
     assert measured.significance < 3
     assert float(measured.remark.split("dip ")[1].split(" h")[0]) == pytest.approx(12, abs=0.8)
     assert measure_signal([window(random, [5.0])], EPHEMERIS).remark == ""
+    assert measure_signal([window(random, [0.0, 5])], EPHEMERIS).remark == ""

@@ -57,7 +57,7 @@ def on_board(pixels_e, window):
     return sent
 
 
-def counts(data, run, work, form, uses_motion, client=None):
+def counts(data, run, work, form, uses_motion, **options):
     folder = data / "platosim" / "series"
     vetting = platofp.vet(
         run,
@@ -65,7 +65,7 @@ def counts(data, run, work, form, uses_motion, client=None):
         series=work / form,
         out=work / f"vetted-{form}{'' if uses_motion else '-no-pointing'}",
         settings={"series.use_motion": uses_motion},
-        client=client,
+        **options,
     )
     signals = vetting.signals.merge(pd.read_csv(folder / "truth.csv"), on="signal", suffixes=("", "_true"))
     fps = signals[signals["true_kind"] == "neighbour"]
@@ -77,6 +77,7 @@ def counts(data, run, work, form, uses_motion, client=None):
         "fps_cleared": int((fps["verdict"] == "on_target").sum()),
         "planets_rejected": int((planets["verdict"] == "off_target").sum()),
         "planets_cleared": int((planets["verdict"] == "on_target").sum()),
+        "said_to_lack_a_star": int(signals["reason"].str.contains("a star may be missing").sum()),
     }
 
 

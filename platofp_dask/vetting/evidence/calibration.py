@@ -8,7 +8,7 @@ for a signal's windows. A window with no levels keeps the planned instrument, an
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from platofp_dask.config import Settings
 from platofp_dask.vetting.evidence.batch import Batch
@@ -43,6 +43,9 @@ _PRIOR_DEGREES = 4
 # Stars this close have much the same errors of their PSFs in a pixel.
 _ALIKE_PX = 0.7
 _LEVEL_ERROR = 1e-5
+# An image points to a missing star only beyond what a PSF's shape and wings may do to single pixels.
+_SHAPE_ERROR = 0.25
+_STRAY_FACTOR = 4
 
 
 class Calibration(NamedTuple):
@@ -86,8 +89,11 @@ def calibrate(batch: Batch, settings: Settings) -> Calibration:
     # Where the model misses a measured pixel, either a star's light is wrong there, or some is not listed.
     model = np.einsum("wrn,wn->wr", levels.weights, light.total_e[:, 0])
     if levels.measured.shape[1] > N_READOUTS:
-        missed_e = np.abs(np.nan_to_num(levels.measured - model))[:, N_READOUTS:]
-        missed_e = np.pad(missed_e, [(0, 0), (0, stray_e.shape[1] - missed_e.shape[1])])
+        excess_e = np.nan_to_num(levels.measured - model)[:, N_READOUTS:]
+        excess_e = np.pad(excess_e, [(0, 0), (0, stray_e.shape[1] - excess_e.shape[1])])
+        has_pixels = levels.is_fitted[:, N_READOUTS:].any(axis=1)
+        p_value = np.where(has_pixels, _p_value_of_pixels(batch, light, excess_e, stray_e), p_value)
+        missed_e = np.abs(excess_e)
         pixel_error = np.hypot(pixel_error, missed_e / (np.abs(light.total_e[:, 0]) + missed_e + 1e-30))
         stray_e = np.hypot(stray_e, missed_e)
 
@@ -133,6 +139,12 @@ def calibrate(batch: Batch, settings: Settings) -> Calibration:
         widening=widening,
         p_value=np.where(levels.is_absurd, 0.0, p_value.clip(1e-300)),
     )
+
+
+def _p_value_of_pixels(batch: Batch, light: Light, excess_e: np.ndarray, stray_e: np.ndarray) -> np.ndarray:
+    """Of the pixel with most light to spare. A chi-square would only tell that no PSF is quite right."""
+    allowed_e = np.hypot(_SHAPE_ERROR * light.total_e[:, 0], _STRAY_FACTOR * stray_e) + 1e-30
+    return np.minimum(batch.is_pixel.sum(axis=1) * ndtr(-(excess_e / allowed_e).max(axis=1)), 1)
 
 
 def mixing_of(instrument: Instrument, doubt: np.ndarray) -> np.ndarray:
