@@ -22,6 +22,7 @@ nav:
       - The assignment: assignment.md
       - Vetting: vetting.md
       - The evidence: evidence.md
+      - Time series: series.md
       - Matching ephemerides: matching.md
       - The instrument: instrument.md
   - Use:

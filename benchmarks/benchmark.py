@@ -153,7 +153,7 @@ class Bench:
         shutil.rmtree(out)
 
     def series(self):
-        """A quarter at 600 s in two windows for each signal, alone and among ten times as many other stars."""
+        """Signals with a quarter at 600 s in two windows, alone and among ten times as many other stars."""
         out = self.work / "out-series"
         listed = self.work / "two-groups.csv"
         self.run("field.view=payload", "targets.per_bin=1500", out=out)

@@ -11,7 +11,7 @@ from platofp_dask.series.detrend import Trend
 from platofp_dask.series.other_dips import Dip, missing_event_remark, strongest_other_dip
 from platofp_dask.series.records import Ephemeris, SignalMeasurement, WindowMeasurement, WindowSeries
 from platofp_dask.series.shape import Shape, fit_delay, fit_shape
-from platofp_dask.series.stiffness import choose_trends, stiffnesses
+from platofp_dask.series.stiffness import choose_trends
 from platofp_dask.series.together import concurrent_sets, find_noise
 from platofp_dask.series.usable import Unmeasurable
 from platofp_dask.series.window_fit import WindowFit
@@ -44,9 +44,7 @@ def measure_signal(
         try:
             _require_one_clock(series, ephemeris)
             fits[n] = WindowFit(series, ephemeris, others)
-            _first_look(fits[n])
         except Unmeasurable as problem:
-            fits.pop(n, None)
             problems[n] = str(problem)
     # A window may turn out unmeasurable only later. The others are then measured without it.
     while fits:
@@ -84,11 +82,6 @@ def _require_one_clock(series: WindowSeries, ephemeris: Ephemeris) -> None:
         )
 
 
-def _first_look(fit: WindowFit) -> None:
-    """Take out the worst rows, which would mislead the choice of the trend."""
-    fit.mark_outliers(fit.trend_with(stiffnesses(fit)[0]), fit.usual_profile, _FIRST_DOUBT)
-
-
 def _measure_fits(fits: list[WindowFit]) -> tuple[dict[WindowFit, WindowMeasurement], float, Dip | None]:
     sets = [_detrend(together) for together in concurrent_sets(fits)]
     folds = [list(map(WindowFit.fold, one.fits, one.trends)) for one in sets]
@@ -112,12 +105,22 @@ def _measure_fits(fits: list[WindowFit]) -> tuple[dict[WindowFit, WindowMeasurem
 
 
 def _detrend(fits: list[WindowFit]) -> _Detrended:
+    """What the first choice of a trend brings to light may have misled it. Then it is made again."""
     stiffness, trends = choose_trends(fits)
+    for fit, trend in zip(fits, trends, strict=True):
+        fit.mark_outliers(trend, fit.usual_profile, _FIRST_DOUBT)
     if dip := strongest_other_dip(fits, trends):
         for fit in fits:
             fit.leave_out(dip.ephemeris)
+    if dip or any(map(_is_spoilt, fits, trends)):
         stiffness, trends = choose_trends(fits)
     return _Detrended(fits, stiffness, trends, dip)
+
+
+def _is_spoilt(fit: WindowFit, trend: Trend) -> bool:
+    """Whether rows that have since been found to be outliers make up most of a channel's scatter."""
+    squares = trend.residuals**2
+    return bool((squares @ (trend.is_used & fit.is_outlier) > squares @ trend.is_used / 2).any())
 
 
 def _measure_together(detrended: _Detrended, shape: Shape) -> tuple[list[WindowMeasurement], float]:

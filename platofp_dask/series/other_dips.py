@@ -28,10 +28,10 @@ def strongest_other_dip(fits: list[WindowFit], trends: list[Trend]) -> Dip | Non
     delays_d = []
     depths = []
     for fit, trend in zip(fits, trends, strict=True):
-        change = (fit.flux_weights @ trend.residuals)[~fit.is_event]
+        change = (fit.flux_weights @ trend.residuals)[fit.is_outside_signals]
         # A lone outlier must not pass for a dip, but a deep eclipse consists of outliers.
         depths.append((-change / robust_sigma(change)).clip(-5, 5))
-        delays_d.append(fit.from_middle_d[~fit.is_event])
+        delays_d.append(fit.from_middle_d[fit.is_outside_signals])
     all_delays_d = np.concatenate(delays_d)
     earliest_d = all_delays_d.min()
     bins = ((all_delays_d - earliest_d) / bin_d).astype(np.int64)

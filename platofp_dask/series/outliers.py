@@ -36,3 +36,13 @@ def find_outliers(
     found = np.abs(probes @ residuals)
     limits = _LIMIT_SIGMA * robust_sigma(found) + np.outer(np.abs(probes @ doubt), is_doubted)
     return (found > limits).any(axis=0)
+
+
+def find_spikes(values: np.ndarray, flux_weights: np.ndarray) -> np.ndarray:
+    """The outliers that can be told with no trend: against the median of the four nearest rows."""
+    padded = np.pad(values, [(0, 0), (2, 2)], "reflect")
+    nearest = np.array([padded[:, start : start + values.shape[1]] for start in (0, 1, 3, 4)])
+    median = (nearest.sum(axis=0) - nearest.max(axis=0) - nearest.min(axis=0)) / 2
+    return find_outliers(
+        values - median, flux_weights, np.zeros(len(values)), np.zeros(values.shape[1], bool)
+    )

@@ -34,7 +34,7 @@ class Fold(NamedTuple):
 
 def fit_shape(folds: list[Fold]) -> Shape:
     """The shape that suits all light curves, each of which has a depth of its own."""
-    grid = itertools.product((0.7, 0.85, 1, 1.15), (0.1, 0.2, 0.4, 0.7, 1), (0, 0.5), (-0.07, 0, 0.07))
+    grid = itertools.product((0.7, 0.85, 1, 1.15), (0.1, 0.2, 0.3, 0.45, 0.7, 1), (0, 0.5), (-0.07, 0, 0.07))
     return _best(Shape(), [Shape(*values) for values in grid], folds)
 
 

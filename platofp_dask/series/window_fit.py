@@ -8,7 +8,7 @@ import numpy as np
 
 from platofp_dask.series.design import Design, Stiffness, find_pieces, motion_design, spline_design
 from platofp_dask.series.detrend import Sums, Trend
-from platofp_dask.series.outliers import find_outliers, robust_sigma
+from platofp_dask.series.outliers import find_outliers, find_spikes, robust_sigma
 from platofp_dask.series.records import Ephemeris, WindowSeries
 from platofp_dask.series.shape import Fold, Shape
 from platofp_dask.series.usable import LEAST_ROWS, Unmeasurable, usable_part
@@ -54,7 +54,6 @@ class WindowFit:
         self.pieces = find_pieces(self.time_d, self.cadence_d)
         self.event_d = ephemeris.nearest_event_d(self.time_d)
         self.from_middle_d = self.time_d - self.event_d
-        self.is_outlier = np.zeros(len(self.time_d), bool)
         self.is_event = ephemeris.touches(self.time_d, self.cadence_d)
         self.is_quiet = ~self.is_event
         self._motion = motion_design(self.time_d, motion_px)
@@ -67,8 +66,10 @@ class WindowFit:
             )
         for other in others:
             self.leave_out(other)
+        self.is_outside_signals = self.is_quiet.copy()
         if ephemeris.duration_d < _MOST_DUTY_FOR_SECONDARY * ephemeris.period_d:
             self.leave_out(ephemeris._replace(epoch_d=ephemeris.epoch_d + ephemeris.period_d / 2))
+        self.is_outlier = self.is_quiet & find_spikes(self.values, self.flux_weights)
 
     def leave_out(self, other: Ephemeris) -> None:
         """Drop the rows in the events of another signal."""
@@ -123,7 +124,13 @@ class WindowFit:
 
     def mark_outliers(self, trend: Trend, profile: np.ndarray, doubt: float) -> None:
         """Judge every row anew. `doubt` is the share of the loss by which the profile may be wrong."""
-        loss = -trend.residuals @ self.event_weights(trend, profile).rows
+        # A median, since one outlier in an event would spoil a mean, and so make outliers of the good rows.
+        deep = np.flatnonzero(profile > profile.max() / 2)
+        loss = (
+            np.median(-trend.residuals[:, deep] / profile[deep], axis=1)
+            if len(deep)
+            else 0 * self.flux_weights
+        )
         residuals = trend.residuals + np.outer(loss, profile)
         is_far = find_outliers(residuals, self.flux_weights, doubt * loss, self.is_event)
         self.is_outlier = is_far & (self.is_quiet | self.is_event)

@@ -105,7 +105,7 @@ def _by_signal(rows: pd.DataFrame, signals: pd.DataFrame, unit: str) -> pd.DataF
     _warn_of_remarks(measured[measured["remark"] != ""].drop_duplicates("number"))
 
     lacking = signals[~signals["number"].isin(remarks)].drop_duplicates("number").copy()
-    problems = lacking["number"].map(failed.groupby("number")["problem"].first())
+    problems = lacking["number"].map(failed.groupby("number")["problem"].first()).astype(object)
     problems = problems.fillna("The series have no row of this star. Check source_id in both.")
     lacking["problem"] = lacking["problem"].where(lacking["problem"] != "", problems)
     lacking = lacking[

@@ -60,7 +60,9 @@ def test_the_channels_keep_their_ratios_whatever_the_shape(random, ingress):
     assert found.loss / found.loss[0] == pytest.approx(loss / loss[0], abs=5e-5)
 
 
-def test_variability_gaps_outliers_and_other_eclipses_leave_the_loss_alone(random):
+@pytest.mark.parametrize("seed", range(6))
+def test_variability_gaps_outliers_and_other_eclipses_leave_the_loss_alone(seed):
+    random = np.random.default_rng(seed)
     other = Ephemeris(0.2, 2.1, 4.0)
     eccentric = EPHEMERIS._replace(epoch_d=2.2)
     trouble = 150 * np.sin(TIME_D * 2.5) + 300 * (TIME_D > 5.5)
