@@ -31,7 +31,7 @@ class Stiffness(NamedTuple):
 class Design(NamedTuple):
     """A matrix [row, term] in which each row has only a few entries."""
 
-    terms: np.ndarray  # [entry, row]
+    terms: np.ndarray  # [entry, row]; unsigned, which spares the compiled loops a check
     entries: np.ndarray  # [entry, row]
     n_terms: int
 
@@ -60,16 +60,16 @@ def spline_design(time_d: np.ndarray, pieces: Pieces, stiffness: Stiffness) -> D
     n_intervals = np.round(pieces.length_d / spacing_d).clip(1)
     intervals_per_d = n_intervals / (pieces.length_d + 1e-6)
     place = (time_d - pieces.start_d[pieces.of_row]) * intervals_per_d[pieces.of_row]
-    interval = place.astype(np.int32)
-    first_term = np.r_[0, np.cumsum(n_intervals + stiffness.degree)].astype(np.int32)
-    terms = first_term[pieces.of_row] + interval + np.arange(stiffness.degree + 1, dtype=np.int32)[:, None]
+    interval = place.astype(np.uint32)
+    first_term = np.r_[0, np.cumsum(n_intervals + stiffness.degree)].astype(np.uint32)
+    terms = first_term[pieces.of_row] + interval + np.arange(stiffness.degree + 1, dtype=np.uint32)[:, None]
     entries = _B_SPLINES[stiffness.degree] @ _powers(place - interval, stiffness.degree)
     return Design(terms, entries, int(first_term[-1]))
 
 
 def motion_design(time_d: np.ndarray, motion_px: np.ndarray | None) -> Design:
     """Terms for the quick part of the motion [x or y, row]. The spline takes up the slow part."""
-    design = Design(np.empty((0, len(time_d)), np.int32), np.empty((0, len(time_d))), 0)
+    design = Design(np.empty((0, len(time_d)), np.uint32), np.empty((0, len(time_d))), 0)
     if motion_px is None or len(time_d) < _LEAST_ROWS_FOR_MOTION:
         return design
     span_d = time_d[-1] - time_d[0]

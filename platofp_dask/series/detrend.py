@@ -57,10 +57,12 @@ class Trend:
 @compiled
 def _gram(terms: np.ndarray, entries: np.ndarray, n_terms: int, rows: np.ndarray) -> np.ndarray:
     gram = np.zeros((n_terms, n_terms))
-    for row in rows:
+    for row in rows.astype(np.uint32):
         for one in range(len(terms)):
+            term = terms[one, row]
+            entry = entries[one, row]
             for other in range(one + 1):
-                gram[terms[one, row], terms[other, row]] += entries[one, row] * entries[other, row]
+                gram[term, terms[other, row]] += entry * entries[other, row]
     # A row's terms rise, so only the lower half is filled.
     for one in range(n_terms):
         for other in range(one):

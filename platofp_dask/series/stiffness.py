@@ -1,5 +1,7 @@
 """How supple the trend should be: enough to follow the variability, and no more, since that adds noise."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from platofp_dask.series.design import Stiffness
@@ -10,6 +12,8 @@ from platofp_dask.series.window_fit import WindowFit
 _KNOT_SPACINGS = (16, 8, 4, 2.5)  # in durations
 _LONGEST_CUT_OUT = 8
 _MOST_WATCHED = 4
+_EXCERPT_ROWS = 2500
+_EXCERPT_DURATIONS = 100
 
 
 def stiffnesses(fit: WindowFit) -> list[Stiffness]:
@@ -23,7 +27,23 @@ def stiffnesses(fit: WindowFit) -> list[Stiffness]:
 
 def choose_trends(fits: list[WindowFit]) -> tuple[Stiffness, list[Trend]]:
     """The one kind of trend under which these windows' losses are least noisy. The events have no say."""
-    best, *others = stiffnesses(fits[0])
+    first = fits[0]
+    candidates = stiffnesses(first)
+    reach_d = max(_EXCERPT_ROWS * first.cadence_d, _EXCERPT_DURATIONS * first.ephemeris.duration_d) / 2
+    # A part of a long series tells that as well, and sooner, unless it lacks a window or a whole event.
+    if len(first.time_d) * first.cadence_d > 4 * reach_d and candidates[0].degree == 3:
+        event_d = first.event_d[first.is_event]
+        middle_d = event_d[len(event_d) // 2]
+        with suppress(Unmeasurable):
+            best, _ = _least_noisy(
+                [fit.excerpt(middle_d - reach_d, middle_d + reach_d) for fit in fits], candidates
+            )
+            return best, [fit.trend_with(best) for fit in fits]
+    return _least_noisy(fits, candidates)
+
+
+def _least_noisy(fits: list[WindowFit], candidates: list[Stiffness]) -> tuple[Stiffness, list[Trend]]:
+    best, *others = candidates
     best_trends = [fit.trend_with(best) for fit in fits]
     epochs = list(map(_epochs, fits, best_trends))
     watched = list(map(_watched, best_trends, epochs))

@@ -1,5 +1,6 @@
 """One window's series on its way to a loss: which rows do what, its trend, and the weights of its events."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,6 +21,10 @@ _MOST_TREND_VARIANCE = 20
 _MOST_DUTY_FOR_SECONDARY = 0.15
 # Another signal that covers more of this one's events is this one under another name.
 _MOST_COVERED_SHARE = 0.75
+_OF_ROWS = (
+    *("time_d", "values", "event_d", "from_middle_d", "usual_profile"),
+    *("is_event", "is_quiet", "is_outside_signals", "is_outlier"),
+)
 
 
 class EventWeights(NamedTuple):
@@ -77,6 +82,21 @@ class WindowFit:
         if is_other[self.is_event].mean() < _MOST_COVERED_SHARE:
             self.is_event &= ~is_other
         self.is_quiet &= ~is_other
+
+    def excerpt(self, start_d: float, end_d: float) -> "WindowFit":
+        """The same fit to the rows of a shorter time."""
+        rows = slice(*self.time_d.searchsorted([start_d, end_d]))
+        if rows.stop - rows.start < LEAST_ROWS:
+            raise Unmeasurable("The series has too few rows at that time.", self.series)
+        part = copy.copy(self)
+        for name in _OF_ROWS:
+            setattr(part, name, np.ascontiguousarray(getattr(self, name)[..., rows]))
+        part.pieces = find_pieces(part.time_d, self.cadence_d)
+        part._motion = Design(
+            self._motion.terms[:, rows], self._motion.entries[:, rows], self._motion.n_terms
+        )
+        part._designs = {}
+        return part
 
     def trend_with(self, stiffness: Stiffness) -> Trend:
         if stiffness not in self._designs:

@@ -183,3 +183,13 @@ def test_a_wrong_epoch_is_told_with_the_dip_that_is_there(random):
     assert float(measured.remark.split("dip ")[1].split(" h")[0]) == pytest.approx(12, abs=0.8)
     assert measure_signal([window(random, [5.0])], EPHEMERIS).remark == ""
     assert measure_signal([window(random, [0.0, 5])], EPHEMERIS).remark == ""
+
+
+@pytest.mark.parametrize(("spots", "knot_spacing_d"), [(0, 2.0), (50, 0.5)])
+def test_a_quarter_gets_a_trend_as_supple_as_its_variability_needs(random, spots, knot_spacing_d):
+    time_d = np.arange(0, 90, 600 / 86400)
+    series = window(random, [20.0], time_d, spots * np.sin(2 * time_d)[:, None])
+    (found,) = measure_signal([series], EPHEMERIS).windows
+    assert found.knot_spacing_d == knot_spacing_d
+    assert found.loss == pytest.approx([20], abs=0.25)
+    assert found.n_events == 29

@@ -59,8 +59,8 @@ def test_simulated_series_give_back_their_sources_and_depths(made, vet_series, v
     assert again.signals["depth_ppm"].to_numpy() == pytest.approx(vetting.signals["depth_ppm"], rel=1e-6)
     assert (again.signals["verdict"] == vetting.signals["verdict"]).mean() > 0.8
     page = (vetting.path / "pages" / "1.html").read_text()
-    n_cadences = (series["source_id"] == ephemerides["source_id"].iloc[0]).sum()
-    assert f"Of {n_cadences:,} rows" in page
+    n_times = (series["source_id"] == ephemerides["source_id"].iloc[0]).sum()
+    assert f"Of {n_times:,} rows" in page
     assert "Nominal flux (ppm)" in page
 
 
