@@ -256,8 +256,9 @@ def _first_rounded(ids: np.ndarray) -> int | None:
 
     A true Gaia id has a small chance of looking rounded. That several all do has next to none.
     """
-    rows = np.flatnonzero(ids[:10_000] >= 10**17)[:50]
-    sample = ids[rows].tolist()
+    rows = np.flatnonzero(ids[:10_000] >= 10**17)
+    # An id that is repeated, as in a time series, counts once.
+    sample = list(dict.fromkeys(ids[rows].tolist()))[:50]
     if _has_15_digits(sample) or _has_a_floats_shortest_digits(sample) or _fits_floats(sample):
         return int(rows[0])
     return None

@@ -124,3 +124,10 @@ def test_a_file_that_names_no_star_is_refused_if_there_are_several(read, tmp_pat
     pd.DataFrame({"time_d": TIME_D, "flux_e": FLUX_E}).to_csv(tmp_path / "curve.csv", index=False)
     with pytest.raises(PlatofpError, match="whose series"):
         read(tmp_path / "curve.csv", wanted=(STAR, STAR + 1))
+
+
+def test_one_id_that_happens_to_look_rounded_is_read_however_often_it_stands(read, tmp_path):
+    star = 5500000000000000000
+    pd.DataFrame({"source_id": star, "time_d": TIME_D, "flux_e": FLUX_E}).to_parquet(tmp_path / "one.parquet")
+    read(tmp_path / "one.parquet", wanted=(star,))
+    assert len(spilled_windows(tmp_path / "spills", star)) == 1
