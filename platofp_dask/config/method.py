@@ -166,6 +166,8 @@ class SimulateSettings(Section):
     """How much wider than the model all true PSFs are."""
     flux: Annotated[Real, Field(ge=0, le=1)] | None = None
     """The true error of each neighbour's flux; unset: `tolerance.flux`."""
+    target_flux: Annotated[Real, Field(ge=0, le=1)] = 0.0
+    """The true error of the target's flux."""
     gain: Annotated[Real, Field(ge=0, le=0.2)] = 0.0
     """The rms of the pixels' gains."""
     background_e: Annotated[Real, Field(ge=-1000, le=10_000)] = 0.0

@@ -21,7 +21,7 @@ _MAGNITUDES = (
     *("magnitude", "p_mag", "koi_kepmag", "kepmag", "TESS mag", "Tmag", "st_tmag", "sy_tmag"),
     *("phot_g_mean_mag", "Gmag", "g_mag", "Vmag"),
 )
-_DEPTH = Number("depth_ppm", "ppm", 0, 1e6, aliases=("koi_depth", "pl_trandep"))
+_DEPTH = Number("depth_ppm", "ppm", -1e6, 1e6, aliases=("koi_depth", "pl_trandep"))
 
 NUMBERS = (
     # ExoFOP gives a single transit the period 0.

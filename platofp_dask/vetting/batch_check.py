@@ -1,4 +1,4 @@
-"""Whether the errors of many signals are too small, as their chi-squares show."""
+"""What a whole table shows of itself: errors that are too small, and levels that are off or lacking."""
 
 from typing import TypedDict
 
@@ -14,6 +14,9 @@ _FALSE_ALARM_RATE = 1e-3
 _N_ROUNDS = 3
 _OUTLYING_P_VALUE = 1e-3
 _FACTORS = (0.1, 100.0)
+_HALF_A_PIXEL = (0.33, 0.8)
+# With this many readouts and no levels, a displacement that the windows share can reject a deep planet.
+_MANY_DEGREES = 40
 
 
 class ErrorCheck(TypedDict):
@@ -69,6 +72,25 @@ def error_notice(check: ErrorCheck | None) -> list[str]:
         return []
     return [
         f"The errors look {check['factor']:.1f} times too small, by the p-values of {check['n_signals']:,} "
-        "signals that are likeliest on their targets. Real planets are then rejected far too often. Enlarge "
+        "signals whose likeliest star is the target. Real planets are then rejected far too often. Enlarge "
         "the errors, or let 'vet --series' take them from the data."
     ]
+
+
+def level_notices(evidence: pd.DataFrame) -> list[str]:
+    notices = []
+    x_px, y_px = evidence[["centroid_x_miss_px", "centroid_y_miss_px"]].median()
+    least_px, most_px = _HALF_A_PIXEL
+    if x_px * y_px > 0 and least_px < abs(x_px) < most_px and least_px < abs(y_px) < most_px:
+        notices.append(
+            f"The centroids lie {x_px:+.2f} px in x and {y_px:+.2f} px in y from the catalogue's. They must "
+            "count from the window's corner, so that the first pixel's centre is at 0.5. Check them."
+        )
+    is_uncalibrated = (evidence["degrees_of_freedom"] >= _MANY_DEGREES) & evidence["catalogue_p_value"].isna()
+    if is_uncalibrated.any():
+        notices.append(
+            f"{is_uncalibrated.sum():,} signal(s) have many windows, but no levels. The tolerances take each "
+            "window's displacement as its own, so a common one can reject a planet. Give flux_e and the "
+            "other levels."
+        )
+    return notices

@@ -12,7 +12,7 @@ from platofp_dask.ephemerides.reading import Ephemerides
 from platofp_dask.support.files import atomic, write_json
 from platofp_dask.support.log import log
 from platofp_dask.survey.results import RUN_FORMAT, write_csv
-from platofp_dask.vetting.batch_check import check_errors, error_notice
+from platofp_dask.vetting.batch_check import check_errors, error_notice, level_notices
 from platofp_dask.vetting.evidence.shown import Shown
 from platofp_dask.vetting.judged import Judged
 from platofp_dask.vetting.measured import measured_table
@@ -20,7 +20,7 @@ from platofp_dask.vetting.motions import warn_of_drift
 from platofp_dask.vetting.parents import parents_of, weighed_with
 from platofp_dask.vetting.score import score
 from platofp_dask.vetting.sources import source_table
-from platofp_dask.vetting.verdicts import signal_table
+from platofp_dask.vetting.verdicts import verdict_table
 
 _RECORDED: dict[str, Any] = {
     "tolerance": True,
@@ -66,9 +66,9 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
     parents = pd.DataFrame()
     if origin.ephemerides is not None:
         parents = parents_of(rows, judged, origin.ephemerides, origin.known, settings.match)
-        judged = weighed_with(judged, parents, settings.match)
+        judged = weighed_with(judged, parents, settings)
     sources = source_table(judged, settings.vet)
-    signals = signal_table(
+    signals = verdict_table(
         rows, judged.signals, sources, parents, settings.vet, (origin.unit, origin.quarter)
     )
     for name in [*origin.truth, "name"] if rows["name"].any() else origin.truth:
@@ -77,7 +77,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
 
     is_on_the_target = (signals["best_source_id"] == signals["source_id"]).fillna(False).astype(bool)
     error_check = check_errors(judged.signals, is_on_the_target[judged.signals.index])
-    for sentence in error_notice(error_check):
+    for sentence in error_notice(error_check) + level_notices(judged.signals):
         log.warning(sentence)
     _warn_of_problems(rows)
     if settings.field.star_epoch is None and not origin.has_moved_stars:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from platofp_dask.config import MatchSettings
+from platofp_dask.config import MatchSettings, Settings
 from platofp_dask.ephemerides.comparing import cautions, usable_rows
 from platofp_dask.ephemerides.parents import find_parents
 from platofp_dask.ephemerides.reading import Ephemerides
@@ -25,6 +25,9 @@ TIMING_COLUMNS = [
     *("period_d", "epoch_d", "duration_h", "secondary_phase"),
     *("period_error_d", "epoch_error_d", "period_step_d", "epoch_step_d"),
 ]
+_OF_THE_STAR = ["ra", "dec", "mag", "depth_ppm"]
+_UNLISTED = ["unknown_probability", "far_probability"]
+_LIKE_PERIODS = 1.01
 # Ghosts and cross-talk can look like a star. This share of a parent's light is taken to pass for the target.
 _MIMICKING_SHARE = 0.1
 _LEAST_CHANCE = 1e-12
@@ -40,44 +43,52 @@ def parents_of(
     """What `find_parents` gives, by the signal's number. `rows` have the `row` that each is in `own`."""
     for sentence in cautions(own, known):
         log.warning(sentence)
-    timings = rows[["number", "row"]].merge(own.rows[["row", "depth_ppm", *TIMING_COLUMNS]], on="row")
-    timings = timings.dropna(subset=["period_d", "epoch_d"]).drop_duplicates("number").set_index("number")
-    targets = rows.drop_duplicates("number").set_index("number")
-    signals = timings.assign(
-        signal=targets["signal"],
-        star=targets["source_id"],
-        ra=targets["ra"],
-        dec=targets["dec"],
-        mag=targets["p_mag"],
-        depth_ppm=(1e6 * judged.signals["depth"]).combine_first(timings["depth_ppm"]),
-    )
+    given = rows[["number", "row"]].merge(own.rows[["row", *_OF_THE_STAR, *TIMING_COLUMNS]], on="row")
+    given = given.dropna(subset=["period_d", "epoch_d"])
+    periods_d = given.groupby("number")["period_d"]
+    is_mixed = periods_d.max() > _LIKE_PERIODS * periods_d.min()
+    targets = rows.groupby("number")[["signal", "source_id", "ra", "dec", "p_mag"]].first()
+    if is_mixed.any():
+        log.warning(
+            f"The rows of '{targets.at[is_mixed.idxmax(), 'signal']}' are taken for one signal, but differ "
+            "in period. If they are several, name each in the column signal."
+        )
+    # A signal with no window may still be a parent, as its table describes it.
+    signals = given.drop_duplicates("number").set_index("number")
+    found = targets[["ra", "dec"]].assign(mag=targets["p_mag"], depth_ppm=1e6 * judged.signals["depth"])
+    signals.update(found.astype(float))
+    signals = signals.assign(signal=targets["signal"], star=targets["source_id"])
     return find_parents(signals, [usable_rows(table) for table in known], settings)
 
 
-def weighed_with(judged: Judged, parents: pd.DataFrame, settings: MatchSettings) -> Judged:
+def weighed_with(judged: Judged, parents: pd.DataFrame, settings: Settings) -> Judged:
     """A match multiplies the odds of its parent by 1 / chance. That is a neighbour, or a far source.
 
-    Where both stars lose about as much light, either could be the source, and the match changes nothing.
+    Where both stars lose about as much light, either could be the source. The other is then only known to
+    show the event, as the target does, and loses the small prior of being a binary.
     """
-    parents = parents[parents.index.isin(judged.signals.index) & parents["is_parent_sure"]]
+    parents = parents[parents.index.isin(judged.signals.index)]
     signals = judged.signals.copy()
     stars = judged.stars.copy()
     rows_of = stars.groupby("number").indices if len(parents) else {}
     for number, parent in parents.iterrows():
-        rows = stars.index[rows_of[number]]
-        its = stars.loc[rows]
-        odds = np.array(
-            [*its["probability"], *signals.loc[number, ["unknown_probability", "far_probability"]]]
-        )
+        its = stars.iloc[rows_of[number]]
+        odds = pd.concat([its["probability"], signals.loc[number, _UNLISTED].astype(float)])
         apart_arcsec = separation_arcsec(
             its["ra"].to_numpy(), its["dec"].to_numpy(), parent["parent_ra"], parent["parent_dec"]
         )
-        nearest = int(apart_arcsec.argmin())
-        is_listed = nearest > 0 and apart_arcsec[nearest] <= settings.same_star_arcsec
-        source = nearest if is_listed else -1
-        mimicking = _MIMICKING_SHARE * signals.at[number, "far_prior_odds"] * odds[0]
-        odds[source] = max(odds[source], mimicking) / max(parent["chance"], _LEAST_CHANCE)
+        is_parent = (apart_arcsec <= settings.match.same_star_arcsec) & ~its["is_target"].to_numpy()
+        source = (
+            its.index[np.where(is_parent, apart_arcsec, np.inf).argmin()]
+            if is_parent.any()
+            else "far_probability"
+        )
+        if parent["is_parent_sure"]:
+            mimicking = _MIMICKING_SHARE * signals.at[number, "far_prior_odds"] * odds.iloc[0]
+            odds.loc[source] = max(odds.loc[source], mimicking) / max(parent["chance"], _LEAST_CHANCE)
+        else:
+            odds.loc[source] /= max(settings.assign.binary_share, _LEAST_CHANCE)
         probability = odds / odds.sum()
-        stars.loc[rows, "probability"] = probability[:-2]
-        signals.loc[number, ["unknown_probability", "far_probability"]] = probability[-2:]
+        stars.loc[its.index, "probability"] = probability.loc[its.index]
+        signals.loc[number, _UNLISTED] = probability.loc[_UNLISTED]
     return Judged(signals, stars, judged.shown)

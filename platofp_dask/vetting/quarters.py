@@ -15,6 +15,7 @@ from platofp_dask.config.sources import differences, load_settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.geometry import place
 from platofp_dask.instrument.views import unit_column
+from platofp_dask.support.log import log
 from platofp_dask.survey.assigned import assigned_rows
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
@@ -26,7 +27,8 @@ _OF_WINDOWS = ["ccd", "mask_nom", "mask_ext", "mask_sec", *FLAGS]
 _DAYS_PER_QUARTER = 365.25 / 4
 # Runs that differ in these put their windows elsewhere, so their masks cannot be used together.
 _PLACING_KEYS = ("field.view", "field.pointing", "camera.")
-_FREE_KEYS = ("camera.full_well_e", "camera.vignetting")
+_MAY_DIFFER = ("camera.full_well_e", "camera.vignetting")
+_MOST_YEARS_APART = 5
 
 
 def assigned_windows(run: Run) -> pd.DataFrame | None:
@@ -56,12 +58,18 @@ class Quarters:
                     f"{runs[quarter].path} and {run.path} are both of quarter {quarter}. Give only one."
                 )
             changes = differences(first.settings, run.settings)
-            for key in sorted(changes.keys() - set(_FREE_KEYS)):
+            for key in sorted(changes.keys() - set(_MAY_DIFFER)):
                 if key.startswith(_PLACING_KEYS):
                     raise PlatofpError(
                         f"{run.path} has {key} = {changes[key][1]}, but {first.path} has {changes[key][0]}. "
                         "Give runs of one instrument, which differ in field.quarter."
                     )
+            epochs = [its.settings.field.star_epoch for its in (first, run)]
+            if epochs.count(None) == 1 or abs((epochs[0] or 0) - (epochs[1] or 0)) > _MOST_YEARS_APART:
+                log.warning(
+                    f"{run.path} and {first.path} have their stars at different epochs, so a fast star may "
+                    "not lie in its masks. Give both the same field.epoch."
+                )
             runs[quarter] = run
         return runs
 
@@ -114,6 +122,8 @@ class Quarters:
         seen = [stars.assign(unit=unit, ccd=its.ccd)[its.seen] for unit, its in placements.items()]
         windows = pd.concat(seen).assign(quarter=quarter)
         if quarter not in self.runs:
+            if self.revisit.settings.camera.full_well_e:
+                log.warning(f"Bleed trails in quarter {quarter} are not known. To know them, add its run.")
             return windows
         run = self.runs[quarter]
         of_run = Revisit(run, run.settings, self.revisit.scratch).windows_of(

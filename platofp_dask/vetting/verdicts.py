@@ -15,7 +15,7 @@ _LEAST_SIGMA = 3
 _POOR_FIT = 1e-3
 
 
-def signal_table(
+def verdict_table(
     rows: pd.DataFrame,
     evidence: pd.DataFrame,
     sources: pd.DataFrame,
@@ -25,7 +25,8 @@ def signal_table(
 ) -> pd.DataFrame:
     """A row for each signal, by its number. Those that could not be judged are undecided.
 
-    `rows` have `signal`, `source_id`, `problem` and `is_left_out`. `words` name a unit and a quarter.
+    `rows` have `number`, `signal`, `source_id`, `problem` and `is_left_out`.
+    `words` name a unit and a quarter.
     """
     by_signal = rows.groupby("number")
     target = sources[sources["is_target"]].set_index("number")
@@ -148,7 +149,7 @@ def _remarks(table: pd.DataFrame) -> pd.Series:
     remarks = [
         (
             (~table["is_parent_sure"]).fillna(False).astype(bool),
-            " " + table["parent"].fillna("") + " shows the same event, and either star could be its source.",
+            " " + table["parent"].fillna("") + " shows the same event, with about as much light lost.",
         ),
         (
             table["rests_on_priors"],
@@ -163,11 +164,11 @@ def _remarks(table: pd.DataFrame) -> pd.Series:
         (table["odd_one_out"].notna(), " The odd one out is " + table["odd_one_out"].fillna("") + "."),
         (
             table["catalogue_p_value"] == 0,
-            " A window's levels are far from the catalogue's. Are they electrons per exposure of one camera?",
+            " A window's levels are far from the catalogue's. Check their units and origin.",
         ),
         (
             table["catalogue_p_value"].between(0, _POOR_FIT, inclusive="neither"),
-            " A window fits its catalogue badly, so a star may be missing.",
+            " A window fits its catalogue badly, so a star may be missing, or a level be wrong.",
         ),
     ]
     text = pd.Series("", table.index, object)

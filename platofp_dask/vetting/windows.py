@@ -17,12 +17,15 @@ def find_windows(signals: SignalTable, quarters: Quarters) -> pd.DataFrame:
     rows = with_targets(signals.rows, revisit.store, listed_targets(revisit.run), settings)
     rows["quarter"] = rows["quarter"].fillna(settings.field.quarter).astype("Int64")
     rows = with_windows(rows, quarters.windows(rows), unit_column(settings))
+    has_no_mask = (rows["problem"] == "") & rows["mask_nom"].isna() & rows["run_mask_nom"].isna()
     refuse(
         rows,
-        (rows["problem"] == "") & rows["mask_nom"].isna() & rows["run_mask_nom"].isna(),
+        has_no_mask & ~rows["quarter"].isin(quarters.runs),
         "no run has this window's masks for quarter {quarter}. Give metric, mask_nom and mask_second, or add "
         "that quarter's run with --run.",
     )
+    lacking = "The star is no target of the run of quarter " + rows["quarter"].astype(str) + "."
+    rows["problem"] = rows["problem"].mask(has_no_mask, lacking)
     rows = with_masks(rows, quarters.assigned(), settings.window.ring_px)
     rows = with_metrics_readouts(rows, signals.unread)
     rows["n_transits"] = rows["n_transits"].fillna(settings.eclipses.n_transits)

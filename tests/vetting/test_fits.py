@@ -17,11 +17,12 @@ from experiments import (
 from scipy.linalg import block_diag
 
 from platofp_dask import load_settings
-from platofp_dask.vetting.evidence import sources
+from platofp_dask.vetting.evidence import source_images as sources
 from platofp_dask.vetting.evidence.batch import make_batch
 from platofp_dask.vetting.evidence.calibration import calibrate, mixing_of
 from platofp_dask.vetting.evidence.directions import error_directions
 from platofp_dask.vetting.evidence.fits import equations, fit
+from platofp_dask.vetting.evidence.instrument import N_SHARED
 from platofp_dask.vetting.evidence.noise import read_data
 from platofp_dask.vetting.evidence.predictions import predict
 from platofp_dask.window.calibrated.tolerance import MARGIN
@@ -76,8 +77,8 @@ def test_the_signatures_given_the_levels_equal_dense_conditioning():
     found = predict(batch, calibration, target, is_target=True).with_errors_times(1 / MARGIN)
 
     def spread_out(directions):
-        """As [error of any window, readout of any window]. The first six errors are shared."""
-        return np.vstack([np.hstack(directions[:, :6]), block_diag(*directions[:, 6:])])
+        """As [error of any window, readout of any window]."""
+        return np.vstack([np.hstack(directions[:, :N_SHARED]), block_diag(*directions[:, N_SHARED:])])
 
     to_readouts = calibration.weights.swapaxes(1, 2)
     mixing = mixing_of(calibration.instrument, calibration.doubt)

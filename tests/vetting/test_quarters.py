@@ -78,10 +78,13 @@ def test_runs_that_do_not_belong_together_are_refused(runs, run, client, tmp_pat
             platofp.vet(runs[0], rows, out=tmp_path / "vetted", other_runs=other, client=client)
 
 
-def test_a_star_that_the_run_lacks_is_found_in_its_store(runs, run, vet):
+def test_a_star_that_the_run_lacks_is_found_in_its_store(runs, run, vet, client, tmp_path):
     without = run(STARS, PAYLOAD | {"targets.range_p_mag": [11.2, 13]})
     assert TARGET not in without.targets()["source_id"].tolist()
     assert vet(rows_of(runs[1], TARGET, 5000), run=without).signals["verdict"].tolist() == ["on_target"]
+    bare = rows_of(runs[0], TARGET, 5000).drop(columns="mask_nom")
+    found = platofp.vet(runs[1], bare, out=tmp_path / "added", other_runs=without, client=client).signals
+    assert found["reason"].tolist() == ["The star is no target of the run of quarter 1."]
 
 
 def test_the_quarter_that_disagrees_is_named(runs, vet):
@@ -167,7 +170,7 @@ def test_a_verdict_that_rests_on_the_priors_says_so(runs, vet):
     assert "rests on the priors" in found["reason"][1]
 
 
-def test_a_shared_ephemeris_is_evidence(runs, client, tmp_path):
+def test_a_shared_ephemeris_is_evidence(runs, client, tmp_path, caplog):
     ephemeris = {"period_d": 3.1415927, "epoch_d": 2_461_500.12345}
     echo = rows_of(runs[0], TARGET, 400, **ephemeris).assign(
         signal="echo", metric="none", second_depth_ppm=np.nan
@@ -195,5 +198,10 @@ def test_a_shared_ephemeris_is_evidence(runs, client, tmp_path):
     parent = {"signal": "deep", "source_id": BINARY, "group": group, "depth_ppm": 3e5, "duration_h": 3}
     among_signals = vetted(pd.concat([rows, pd.DataFrame([parent | ephemeris])])).signals
     assert among_signals["parent"].fillna("").tolist() == ["deep", "", ""]
+    windowless = parent | ephemeris | {"source_id": 1, "ra": 90.2, "dec": -44.1}
+    assert vetted(pd.concat([rows, pd.DataFrame([windowless])])).signals["parent"][0] == "deep"
+    vetted(rows.assign(signal="merged", quarter=1 + 4 * (rows["signal"] != "echo"), depth_ppm=-5))
+    assert "'merged' are taken for one signal, but differ in period" in caplog.text
+    assert "bad value" not in caplog.text
     with pytest.raises(PlatofpError, match="has no ephemerides"):
         vetted(rows.drop(columns="period_d"), BINARY)

@@ -22,7 +22,7 @@ from experiments import (
 from scipy.stats import chi2, kstest
 
 from platofp_dask import load_settings
-from platofp_dask.vetting.batch_check import check_errors
+from platofp_dask.vetting.batch_check import check_errors, level_notices
 from platofp_dask.vetting.evidence import priors
 from platofp_dask.vetting.evidence.agreement import Part
 from platofp_dask.vetting.evidence.experiment import Measurement
@@ -268,6 +268,9 @@ def test_noise_from_few_epochs_gives_larger_p_values():
 
 def test_the_priors_hold_their_shares():
     density = priors.make_priors(load_settings(), POPULATION).density[:, 0].sum(axis=1) * 0.1
+    # For each catalogued star: a twentieth from P = 13 to 21, and all from there to 24.
+    n_missing = 0.05 * (1 - 10**-2.4) + 10**0.9 - 1
+    assert density[priors.UNCATALOGUED] == pytest.approx(0.012 * n_missing, rel=0.01)
     assert density[[priors.TARGET, priors.NEIGHBOUR, priors.FAR]] == pytest.approx(
         [0.032, 0.012, 0.003], rel=0.01
     )
@@ -298,3 +301,49 @@ def test_no_odd_measurement_stops_the_test_or_gives_a_warning():
         evidence = weighed(experiments[: 100 if settings else None], settings, frozenset(range(400)))
         assert evidence.signals["p_value"].between(0, 1).all()
         assert not (evidence.stars["probability"] > 1).any()
+
+
+@pytest.mark.parametrize("flux_factor", [np.r_[1.14, np.ones(6)], 0.85], ids=["target", "all stars"])
+def test_an_error_of_the_flux_does_not_add_up_over_many_windows(flux_factor):
+    random = np.random.default_rng(14)
+    options = {"has_levels": True, "flux_factor": flux_factor, "more_e": 100, "random": random}
+    experiments = [experiment(*(window(place=n, **options) for n in range(24))) for _ in range(3)]
+    assert (weighed(experiments).signals["p_value"] > 0.0027).all()
+
+
+def test_one_window_that_missed_the_transit_rejects_no_planet():
+    windows = [window(0, 0.003 * (n > 0), place=n, used=FLUX) for n in range(4)]
+    evidence = weighed([experiment(*windows)])
+    assert of_target(evidence)["probability"][0] > 0.5
+    assert evidence.signals["odd_parts"][0] == [Part(1, None)]
+
+
+def test_windows_agree_on_a_far_source():
+    windows = [window(np.ones(36), 100.0, place=n) for n in range(4)]
+    assert weighed([experiment(*windows)]).signals["agreement_p_value"][0] > 0.1
+
+
+def test_errors_that_are_left_out_grow_with_that_of_the_depth():
+    modelled = window()
+    [shown] = weighed([experiment(modelled)], shown=frozenset([0])).shown[0]
+    errors = np.r_[3 * shown.errors[0], np.full(3, np.nan)]
+    noisier = modelled._replace(measured=modelled.measured._replace(errors=errors))
+    [given] = weighed([experiment(noisier)], shown=frozenset([0])).shown[0]
+    np.testing.assert_allclose(given.errors, 3 * shown.errors)
+
+
+@pytest.mark.parametrize(
+    ("origin_px", "is_told", "is_absurd"), [(0, 0, 0), (-0.5, 1, 0), (0.5, 1, 0), (-3, 0, 1)]
+)
+def test_centroids_with_another_origin_are_told(origin_px, is_told, is_absurd):
+    its = window(has_levels=True, moved_px=(0.1, -0.1))
+    its.measured.levels[2:] += origin_px
+    signals = weighed([experiment(its)]).signals
+    assert len(level_notices(signals)) == is_told
+    assert (signals["catalogue_p_value"][0] == 0) == is_absurd
+
+
+def test_many_windows_with_no_levels_are_warned_of():
+    for has_levels in (False, True):
+        signals = weighed([experiment(*(window(place=n, has_levels=has_levels) for n in range(12)))]).signals
+        assert len(level_notices(signals)) == (not has_levels)

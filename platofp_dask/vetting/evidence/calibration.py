@@ -22,6 +22,7 @@ from platofp_dask.vetting.evidence.directions import (
 from platofp_dask.vetting.evidence.instrument import (
     GEOMETRY,
     LINEAR,
+    N_SHARED,
     WIDTH,
     WIDTH_RUNG,
     Instrument,
@@ -33,7 +34,6 @@ from platofp_dask.vetting.evidence.instrument import (
 )
 from platofp_dask.vetting.evidence.levels import Levels, read_levels
 from platofp_dask.window.calibrated.readouts import N_READOUTS, SHIFT_X
-from platofp_dask.window.calibrated.tolerance import N_SHARED
 
 _N_STEPS = 3
 _LONGEST_STEP_SIGMA = 1.5
@@ -68,6 +68,7 @@ class Calibration(NamedTuple):
     p_value: (
         np.ndarray
     )  # that the catalogue and the priors explain the levels; NaN with none, and 0 if absurd
+    centroid_miss_px: np.ndarray  # the measured centroid less the catalogue's
 
 
 def calibrate(batch: Batch, settings: Settings) -> Calibration:
@@ -138,6 +139,7 @@ def calibrate(batch: Batch, settings: Settings) -> Calibration:
         shared_root=np.linalg.inv(np.linalg.cholesky(precision)),
         widening=widening,
         p_value=np.where(levels.is_absurd, 0.0, p_value.clip(1e-300)),
+        centroid_miss_px=levels.centroid_miss_px,
     )
 
 

@@ -63,7 +63,8 @@ def variant_weights(sigma_per_step: np.ndarray, doubt_per_step: np.ndarray) -> n
 def error_directions(variants: np.ndarray, weights: np.ndarray, linear: np.ndarray) -> np.ndarray:
     """All directions as [window, source, error, readout], from `variant_weights` and the linear errors.
 
-    The linear errors begin with the fluxes that are shared.
+    The order is the shared part of the width (odd, even), the linear errors with the shared ones first, and
+    the window's own x and y (odd), x and y (even) and width (odd, even).
     """
     geometric = weights[:, None] @ variants
     return np.concatenate([geometric[:, :, :2], linear, geometric[:, :, 2:]], axis=2)

@@ -6,18 +6,21 @@ import numpy as np
 
 from platofp_dask.config import Settings
 from platofp_dask.vetting.evidence.batch import Batch
-from platofp_dask.window.calibrated.tolerance import STEP_SIGMA
+from platofp_dask.vetting.evidence.directions import HALF_VARIANCE
+from platofp_dask.window.calibrated.tolerance import N_SHARED_FLUXES, STEP_SIGMA
 
 # The parameters: the window's place and the logarithm of the PSF's width, and then those that the light
-# follows linearly. These are the logarithms of the strongest neighbours' fluxes, of the target's and of the
-# throughput, and the background in electrons.
+# follows linearly. Fluxes and the throughput are logarithms, and backgrounds are in electrons.
 N_FITTED_NEIGHBOURS = 8
-GEOMETRY = slice(0, 3)
-X, Y, WIDTH = range(3)
-LINEAR = slice(3, None)
-NEIGHBOURS = slice(3, 3 + N_FITTED_NEIGHBOURS)
-TARGET, THROUGHPUT, BACKGROUND = range(NEIGHBOURS.stop, NEIGHBOURS.stop + 3)
-N_PARAMETERS = BACKGROUND + 1
+X, Y, WIDTH, TARGET_FLUX, SHARED_BACKGROUND = range(5)
+NEIGHBOURS = slice(SHARED_BACKGROUND + 1, SHARED_BACKGROUND + 1 + N_FITTED_NEIGHBOURS)
+THROUGHPUT, OWN_BACKGROUND, N_PARAMETERS = range(NEIGHBOURS.stop, NEIGHBOURS.stop + 3)
+GEOMETRY = slice(X, WIDTH + 1)
+LINEAR = slice(WIDTH + 1, None)
+BACKGROUNDS = [SHARED_BACKGROUND, OWN_BACKGROUND]
+# The `error_directions` that a signal's windows share: two of the width, then the target's flux, half of
+# the background's variance, and the strongest neighbours' fluxes.
+N_SHARED = 4 + N_SHARED_FLUXES
 
 # Calibrated PSFs have widths from a ladder, since each width is costly to prepare.
 WIDTH_RUNG = 0.075
@@ -45,7 +48,9 @@ def as_planned(has_levels: np.ndarray, settings: Settings) -> Instrument:
     wide = np.zeros(N_PARAMETERS)
     wide[GEOMETRY] = prior.position_px, prior.position_px, prior.psf_width
     wide[NEIGHBOURS] = prior.flux
-    wide[[TARGET, THROUGHPUT, BACKGROUND]] = prior.target_flux, prior.throughput, prior.background_e
+    wide[TARGET_FLUX] = prior.target_flux
+    wide[THROUGHPUT] = prior.throughput
+    wide[BACKGROUNDS] = HALF_VARIANCE * prior.background_e
     sigmas = np.where(has_levels[:, None], np.maximum(narrow, wide), narrow)
     narrow_steps = np.maximum(STEP_SIGMA * narrow[GEOMETRY], _LEAST_STEP)
     steps = np.where(has_levels[:, None], _CALIBRATING_STEPS, narrow_steps)
@@ -68,7 +73,7 @@ def unit_variants(batch: Batch, instrument: Instrument, x_px: np.ndarray, y_px: 
 
 def star_fluxes_e(batch: Batch, instrument: Instrument) -> np.ndarray:
     ln_factor = np.zeros(batch.flux_e.shape)
-    ln_factor[:, 0] = instrument.values[:, TARGET]
+    ln_factor[:, 0] = instrument.values[:, TARGET_FLUX]
     ln_factor[:, 1 : 1 + N_FITTED_NEIGHBOURS] = instrument.values[:, NEIGHBOURS]
     return batch.flux_e * np.exp(ln_factor + instrument.values[:, [THROUGHPUT]])
 
@@ -85,10 +90,13 @@ def light_of(batch: Batch, instrument: Instrument) -> Light:
     stars_e = unit_variants(batch, instrument, batch.x_px, batch.y_px)
     stars_e *= star_fluxes_e(batch, instrument)[:, :, None, None]
     starlight_e = stars_e.sum(axis=1) + batch.other_e[:, None]
-    background_e = instrument.values[:, [BACKGROUND]] * batch.is_pixel
-    neighbours_e = stars_e[:, 1 : 1 + N_FITTED_NEIGHBOURS, 0]
-    slopes_e = [neighbours_e, stars_e[:, :1, 0], starlight_e[:, :1], batch.is_pixel[:, None]]
-    changes_e = np.concatenate(slopes_e, axis=1) * instrument.sigmas[:, LINEAR, None]
+    background_e = instrument.values[:, BACKGROUNDS].sum(axis=1, keepdims=True) * batch.is_pixel
+    slopes_e = np.zeros((len(stars_e), N_PARAMETERS, stars_e.shape[-1]))
+    slopes_e[:, TARGET_FLUX] = stars_e[:, 0, 0]
+    slopes_e[:, NEIGHBOURS] = stars_e[:, 1 : 1 + N_FITTED_NEIGHBOURS, 0]
+    slopes_e[:, THROUGHPUT] = starlight_e[:, 0]
+    slopes_e[:, BACKGROUNDS] = batch.is_pixel[:, None]
+    changes_e = (slopes_e * instrument.sigmas[..., None])[:, LINEAR]
     return Light(stars_e, starlight_e + background_e[:, None], changes_e)
 
 
@@ -96,6 +104,6 @@ def own_light_changes(instrument: Instrument, n_stars: int) -> np.ndarray:
     """The share by which each linear parameter changes each star's light, as [window, star, parameter]."""
     is_affected = np.zeros((n_stars, N_PARAMETERS))
     is_affected[1 : 1 + N_FITTED_NEIGHBOURS, NEIGHBOURS] = np.eye(N_FITTED_NEIGHBOURS)
-    is_affected[0, TARGET] = 1
+    is_affected[0, TARGET_FLUX] = 1
     is_affected[:, THROUGHPUT] = 1
     return (is_affected * instrument.sigmas[:, None])[..., LINEAR]

@@ -23,6 +23,8 @@ from platofp_dask.window.calibrated.readouts import (
 
 # A nominal flux that is off by more than this factor is in other units, or of another star.
 MOST_FLUX_FACTOR = 3.0
+# A centroid that is off by more than this is counted from elsewhere than the window's corner.
+MOST_CENTROID_MISS_PX = 1.5
 
 
 class Levels(NamedTuple):
@@ -33,6 +35,7 @@ class Levels(NamedTuple):
     is_fitted: np.ndarray  # the measured levels that tell something new
     is_used: np.ndarray  # the same of the readouts
     is_absurd: np.ndarray  # [window]: its levels were given, but are left out
+    centroid_miss_px: np.ndarray  # [window, x or y]: the measured centroid less the catalogue's
 
 
 def read_levels(batch: Batch) -> Levels:
@@ -45,6 +48,7 @@ def read_levels(batch: Batch) -> Levels:
         padded([part.is_fitted for part in parts]),
         padded([part.is_used for part in parts]),
         np.array([part.is_absurd for part in parts]),
+        np.array([part.centroid_miss_px for part in parts]),
     )
 
 
@@ -59,11 +63,17 @@ def _of_window(window: Window, total_e: np.ndarray) -> Levels:
         model_e = mask @ total_e
         measured[readout] = measured[readout] / model_e if min(model_e, measured[readout]) > 0 else np.nan
     is_absurd = np.abs(np.log(measured[NOMINAL_DEPTH])) > np.log(MOST_FLUX_FACTOR)
+    row, column = np.divmod(np.arange(len(total_e)), window.n_columns)
+    centroid_miss_px = (
+        measured[SHIFT_X:N_READOUTS] - weights[SECOND_DEPTH] * total_e @ np.c_[column, row] - 0.5
+    )
+    if not weights[SECOND_DEPTH].any():
+        centroid_miss_px[:] = np.nan
+    is_absurd |= (np.abs(centroid_miss_px) > MOST_CENTROID_MISS_PX).any()
     if is_absurd:
         measured[:] = np.nan
 
     # Shifts are counted from the measured centroid, which so becomes a level of 0.
-    row, column = np.divmod(np.arange(len(total_e)), window.n_columns)
     for readout, index in ((SHIFT_X, column), (SHIFT_Y, row)):
         if not np.isnan(measured[readout]):
             weights[readout] = weights[SECOND_DEPTH] * (measured[readout] - index - 0.5)
@@ -78,4 +88,4 @@ def _of_window(window: Window, total_e: np.ndarray) -> Levels:
     else:
         is_fitted = informative(noise, is_fitted)
         is_used = informative(noise, is_used)
-    return Levels(weights, measured, is_fitted, is_used, is_absurd)
+    return Levels(weights, measured, is_fitted, is_used, is_absurd, centroid_miss_px)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from platofp_dask.vetting.evidence import sources
+from platofp_dask.vetting.evidence import source_images
 from platofp_dask.vetting.evidence.batch import Batch
 from platofp_dask.vetting.evidence.calibration import Calibration
 from platofp_dask.vetting.evidence.fits import equations, fit_products, solve
@@ -26,7 +26,7 @@ def locate(
     """The offset [signal, east or north] from the target, and its covariance. NaN if the data do not tell."""
     offset_px = start_px
     for _ in range(_N_STEPS):
-        point = sources.points(batch, calibration, offset_px[:, None], _PRIOR_PX)
+        point = source_images.points(batch, calibration, offset_px[:, None], _PRIOR_PX)
         found = equations(batch, data, predict(batch, calibration, point, is_target=False), is_target=False)
         solution = solve(batch.by_signal(fit_products(found)[0])[:, 0], found.directions.shape[2])
         step_px = _PRIOR_PX * solution.parameters[:, OFFSETS, 0]

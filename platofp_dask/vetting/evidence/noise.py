@@ -87,10 +87,9 @@ def _model_noise(batch: Batch, calibration: Calibration, settings: Settings) -> 
 
 
 def _scaled(model: np.ndarray, measured: Measurement) -> np.ndarray:
-    """The model's correlations, with the given errors, or else those of the exposures or in proportion."""
+    """The model's correlations, with the given errors. Others are the model's, or larger like the depth's."""
     one_exposure = np.sqrt(np.diagonal(model))
     has_noise = one_exposure > 1e-6 * one_exposure[SECOND_DEPTH]
     scales = np.where(has_noise, measured.errors, np.nan) / np.where(has_noise, one_exposure, 1)
-    default = scales[NOMINAL_DEPTH] if np.isnan(measured.n_exposures) else measured.n_exposures**-0.5
-    scales[np.isnan(scales)] = default
+    scales[np.isnan(scales)] = np.fmax(scales[NOMINAL_DEPTH], measured.n_exposures**-0.5)
     return model * np.outer(scales, scales)

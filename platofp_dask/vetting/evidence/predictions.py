@@ -14,9 +14,10 @@ from platofp_dask.vetting.evidence.directions import (
     outer_sum,
     relative_to,
 )
-from platofp_dask.vetting.evidence.sources import Sources
+from platofp_dask.vetting.evidence.instrument import N_SHARED
+from platofp_dask.vetting.evidence.source_images import Sources
 from platofp_dask.window.calibrated.readouts import N_READOUTS, SECOND_DEPTH, SHIFT_X
-from platofp_dask.window.calibrated.tolerance import MARGIN, N_SHARED
+from platofp_dask.window.calibrated.tolerance import MARGIN
 
 # After the instrument's shared errors follow a source's own offsets on the sky, to the east and the north.
 OFFSETS = slice(N_SHARED, N_SHARED + 2)

@@ -7,7 +7,7 @@ import numpy as np
 from platofp_dask.vetting.evidence.batch import Batch
 from platofp_dask.vetting.evidence.calibration import Calibration
 from platofp_dask.vetting.evidence.fits import equations, primary_weights
-from platofp_dask.vetting.evidence.instrument import BACKGROUND, GEOMETRY, X, Y
+from platofp_dask.vetting.evidence.instrument import BACKGROUNDS, GEOMETRY, X, Y
 from platofp_dask.vetting.evidence.noise import Data
 from platofp_dask.vetting.evidence.predictions import Signatures
 
@@ -70,7 +70,7 @@ def show(
                 {ids[k]: (expected[n, k, its].copy(), allowed[n, k, its].copy()) for k in stars},
                 values[n, GEOMETRY].copy(),
                 calibration.doubt[n].copy(),
-                values[n, BACKGROUND],
+                values[n, BACKGROUNDS].sum(),
                 calibration.p_value[n],
             )
         )

@@ -3,7 +3,8 @@
 A chi-square over many windows spends its false alarms on directions in which no source could differ from the
 target. So it is split in two: the part in the plane where the rivals that are hardest to tell differ most,
 and the rest. The parts are independent, and the first gets most of the false-alarm rate. The plane follows
-from the catalogue and the depth alone, so the p-value is exact. Up to two degrees of freedom are not split.
+from the catalogue and the depth alone, so the p-value stays valid.
+Up to two degrees of freedom are not split.
 """
 
 from typing import NamedTuple
