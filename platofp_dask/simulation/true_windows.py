@@ -75,7 +75,7 @@ def true_windows(
     flux = tolerance.flux if asked.flux is None else asked.flux
 
     ids = catalogued_ids(frames)
-    flux_factor = random.lognormal(0, np.r_[asked.target_flux, np.full(len(ids) - 1, flux)])
+    flux_factor = random.lognormal(0, np.r_[asked.target_flux, np.full(len(ids) - 1, flux)], len(ids))
     common_width, *own_widths = random.lognormal(0, psf_width / np.sqrt(2), 1 + len(frames))
     offsets_px = np.hstack([hidden[:2], places_within(1, random, _MISSING_RADIUS_PX)])
     missing_share = 10 ** (-0.4 * random.uniform(*_MISSING_FAINTER_MAG))
