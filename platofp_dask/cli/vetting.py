@@ -8,6 +8,9 @@ import typer
 import platofp_dask as platofp
 from platofp_dask.cli.options import Config, DryRun, RunFolder, Sets, given_settings, print_job_script
 
+# Above this, measuring outlasts the start of worker processes.
+_LONG_SERIES_BYTES = 100e6
+
 
 def vet(
     run: Annotated[
@@ -51,10 +54,19 @@ def vet(
     given = given_settings(config, sets) | ({"vet.pages": page} if page else {})
     if dry_run:
         return print_job_script(given, out)
+    given = with_processes_for_long_series(given, series or [])
     from platofp_dask.report.text.vetting import show_vetting
 
     more: dict[str, Any] = {"other_runs": other_runs or [], "known": known or [], "series": series or []}
     show_vetting(platofp.vet(run, signals, out=out, settings=given, report=not no_report, **more))
+
+
+def with_processes_for_long_series(given: dict[str, Any], paths: list[Path]) -> dict[str, Any]:
+    """Measuring holds the GIL, so threads would use one core. A script must ask for processes itself."""
+    files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
+    is_long = sum(file.stat().st_size for file in files) > _LONG_SERIES_BYTES
+    is_local = given.get("cluster.kind", "local") == "local" and not given.get("cluster.address")
+    return {"cluster.processes": True} | given if is_long and is_local else given
 
 
 def simulate(

@@ -78,7 +78,7 @@ class ClusterSettings(Section):
     address: str | None = None
     """A running scheduler, used in place of `cluster.kind`."""
     processes: bool | None = None
-    """Local workers as processes; unset: threads, up to 8 cores."""
+    """Local workers as processes; unset: threads up to 8 cores, but for `platofp vet` on long series."""
     dashboard: Annotated[str, Field(pattern=r"^([\w.-]+:|:)?\d{1,5}$")] | None = None
     """Serve Dask's dashboard on this loopback port; "HOST:PORT" opens it wider."""
     wait_s: Positive = 600.0

@@ -93,3 +93,13 @@ def test_recomputation_keeps_dated_runs_and_a_latest_link(field, run, tmp_path):
     stars.write_text("no stars")
     assert recompute.main(words) == 2
     assert (root / "latest").resolve() == newest
+
+
+def test_long_series_get_processes_unless_the_user_says_otherwise(tmp_path):
+    with (tmp_path / "long.parquet").open("wb") as file:
+        file.truncate(200_000_000)
+    (tmp_path / "short.csv").write_text("time_d")
+    assert with_processes_for_long_series({}, [tmp_path]) == {"cluster.processes": True}
+    assert with_processes_for_long_series({}, [tmp_path / "short.csv"]) == {}
+    for given in ({"cluster.processes": False}, {"cluster.kind": "slurm"}, {"cluster.address": "tcp://x:1"}):
+        assert with_processes_for_long_series(given, [tmp_path]) == given
