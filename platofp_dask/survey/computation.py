@@ -22,9 +22,11 @@ from platofp_dask.summary.headline_numbers import summarise
 from platofp_dask.summary.record import RunSummary
 from platofp_dask.summary.tables import Counts, make_tables
 from platofp_dask.summary.tally import empty_tally, merge_tallies
+from platofp_dask.support.disk import require_room
 from platofp_dask.support.files import remove
 from platofp_dask.support.log import log, timed
 from platofp_dask.survey.bright_stars import with_bright_stars
+from platofp_dask.survey.disk_space import table_bytes
 from platofp_dask.survey.illustrations import example_tables, psf_tables
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.receipts import StagedResults, adopt_tile, result_paths
@@ -67,8 +69,6 @@ def compute(
         cluster.client(*read_by_workers)
     with timed(timings_s, "targets"):
         census = take_census(store, settings, folder.scratch, cluster)
-    with timed(timings_s, "kernel"):
-        load_kernel(method)
 
     keys = fingerprints.of_tiles(census.tiles, census.key)
     job = TileJob(method, census.selection, staging, store.manifest.density.order)
@@ -80,6 +80,11 @@ def compute(
     stale = sorted(
         (tile for tile in census.tiles if tile.name not in finished), key=lambda tile: tile.n_stars
     )
+    with timed(timings_s, "targets"):
+        needed_bytes = table_bytes(stale, census.selection, store.manifest.density, cluster)
+    require_room(folder.path, needed_bytes, "Computing the tiles")
+    with timed(timings_s, "kernel"):
+        load_kernel(method)
     with timed(timings_s, "compute"):
         if census.tiles:
             tallies = [result_paths(staging, name)["tally"] for name in sorted(finished)]

@@ -79,7 +79,12 @@ def _own_store(source: Source, folder: OutputFolder, reuse: Run | None, cluster:
     if reuse and current_store(reuse.path / OWN_STORE, source) and not current_store(staged, source):
         _share_store(reuse.path / OWN_STORE, staged)
     with claim(staged, "store") as store_folder:
-        return current_store(staged, source) or build_store(store_folder, source, cluster)
+        if finished := current_store(staged, source):
+            return finished
+        from platofp_dask.survey.disk_space import require_room_for_synthetic_run
+
+        require_room_for_synthetic_run(folder, source)
+        return build_store(store_folder, source, cluster)
 
 
 def _share_store(source: Path, destination: Path) -> None:

@@ -89,7 +89,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     """Build, or go on building, the source's store in a claimed folder."""
     import numpy as np
 
-    from platofp_dask.catalog.ingest import crowding
+    from platofp_dask.catalog.ingest import crowding, disk_space
     from platofp_dask.catalog.ingest.manifest import density_map, describe_store
     from platofp_dask.store import building
     from platofp_dask.store.hats import write_metadata, write_point_map
@@ -97,12 +97,14 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
     from platofp_dask.store.sorted_batches import STAR_SCHEMA
 
     downloads = folder.private / "downloads"
+    disk_space.require_room_to_fetch(folder, source, downloads)
     source = with_downloads(source, downloads)
     _warn_of_replaced_files(folder.path, source)
     settings = source.settings
     scratch = folder.scratch
     _clear_other_work(folder, source)
     pieces = _pieces(source)
+    disk_space.require_room_to_build(folder, source)
     cluster.client(scratch, *(file.path for file in source.files))
 
     cell_order = max(_CELL_ORDER, settings.store.order or 0)
@@ -128,6 +130,7 @@ def build_store(folder: OutputFolder, source: Source, cluster: Cluster) -> Store
         pixels, n_stars = count_runs(cells >> 2 * (cell_order - order), counts[cells])
         tiles = plan_tiles(pixels, n_stars, order, max_stars=0)
     crowding.require_writable(tiles, counts, cell_order, settings.margin_arcsec)
+    disk_space.require_room_for_tiles(folder, source, int(counts.sum()))
     tile_inputs = building.TileInputs(folder.staging, scratch, surplus_files, settings.margin_arcsec)
     written = cluster.map("Writing tiles", building.write_tile, tiles, inputs=tile_inputs)
 
