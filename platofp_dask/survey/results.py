@@ -109,7 +109,7 @@ class Run:
 
         return pd.read_csv(_table_path(self.path, name), dtype=_TEXT_COLUMNS)
 
-    def targets(self, **options: Any) -> "pd.DataFrame":
+    def targets(self, *, dask: bool = False, **options: Any) -> Any:
         """Read the table of targets, which has a row for each window.
 
         Among its columns are the masks, their noise-to-signal ratios (NSR) in ppm, and the stellar
@@ -117,16 +117,18 @@ class Run:
 
         Parameters
         ----------
+        dask : bool
+            Give a Dask dataframe, which reads a tile at a time, for a table that outgrows memory.
         **options
             For `pandas.read_parquet`, such as `columns` and `filters`.
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame or dask.dataframe.DataFrame
         """
-        return _read_tiles(self, "targets", options)
+        return _read_tiles(self, "targets", options, dask=dask)
 
-    def contaminants(self, **options: Any) -> "pd.DataFrame":
+    def contaminants(self, *, dask: bool = False, **options: Any) -> Any:
         """Read the table of contaminants, which has a row for each listed neighbour of each window.
 
         It gives each one's offset in pixels, its eclipse in ppm and hours, and the significance of that
@@ -134,14 +136,16 @@ class Run:
 
         Parameters
         ----------
+        dask : bool
+            Give a Dask dataframe, which reads a tile at a time, for a table that outgrows memory.
         **options
             For `pandas.read_parquet`, such as `columns` and `filters`.
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame or dask.dataframe.DataFrame
         """
-        return _read_tiles(self, "contaminants", options)
+        return _read_tiles(self, "contaminants", options, dask=dask)
 
 
 def caveats(run: Run) -> list[str]:
@@ -237,7 +241,7 @@ def _table_path(folder: Path, name: str) -> Path:
     return path
 
 
-def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
+def _read_tiles(run: Run, name: str, options: dict[str, Any], *, dask: bool) -> Any:
     import pandas as pd
     import pyarrow as pa
 
@@ -247,6 +251,8 @@ def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
     if missing := [path.stem for path in paths if not path.is_file()]:
         raise PlatofpError(f"{folder} lacks the file of {min(missing)}. Repeat the run to mend it.")
     try:
+        if dask:
+            return _read_lazily(paths, options)
         return pd.read_parquet(list(map(str, paths)), **options)
     except (OSError, pa.ArrowInvalid) as error:
         if unknown := re.match(r"No match for FieldRef\.Name\((.*?)\)", str(error)):
@@ -255,3 +261,13 @@ def _read_tiles(run: Run, name: str, options: dict[str, Any]) -> "pd.DataFrame":
             f"Cannot read {folder}: {str(error).splitlines()[0]}. If a file is damaged, repeat the run to "
             "mend it."
         ) from None
+
+
+def _read_lazily(paths: list[Path], options: dict[str, Any]) -> Any:
+    """pandas reads each partition, so the options, types and errors are the same either way."""
+    import dask.dataframe as dd
+    import pandas as pd
+
+    smallest = min(paths, key=lambda path: path.stat().st_size)
+    meta = pd.read_parquet(smallest, **options).iloc[:0]
+    return dd.from_map(pd.read_parquet, list(map(str, paths)), meta=meta, **options)
