@@ -23,6 +23,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
+from flight_field import compare_flight
 from measuring import Program, middle, stage_s, yardstick
 from series_files import add_other_stars, list_targets_of_two_groups
 
@@ -43,6 +44,8 @@ class Bench:
         self.out, self.size = self.work / "out", f"--set=synth.scale={options.scale}"
         self.platofp = Program(ROOT, options.cache or self.work / "cache")
         os.environ["PLATOFP_CACHE_DIR"] = str(self.platofp.cache)
+        if options.parts == ["flight"]:  # which alone does without the default field
+            return
         self.store = options.store or self.synthetic_store(options.scale)
         self.run()  # which also fills the caches
         self.summary = open_run(self.out).summary
@@ -96,15 +99,24 @@ class Bench:
             self.warm("simulate", self.out, "-n", n_signals, "-o", signals, "--overwrite")
         return self.warm("vet", self.out, signals, "--no-report", out=self.work / "vetted")
 
+    def released(self):
+        """The earlier version by its label, if one is given."""
+        if not self.options.released:
+            return {}
+        source = self.work / "released"
+        for name in ("platofp_dask", "configs"):
+            shutil.copytree(self.options.released / name, source / name, dirs_exist_ok=True)
+        return {"released ": Program(source, source / "cache")}
+
+    def flight(self):
+        programs = self.released() | {"": self.platofp}
+        compare_flight(programs, self.work, ROOT / "tests/data/stars.csv", is_small=self.options.small_flight)
+
     def limits(self):
-        programs = {"": self.warm}
-        if self.options.released:
-            source = self.work / "released"
-            shutil.copytree(
-                self.options.released / "platofp_dask", source / "platofp_dask", dirs_exist_ok=True
-            )
-            programs = {"released ": Program(source, source / "cache")} | programs
-            self.warm_up(programs["released "])
+        programs = self.released()
+        for program in programs.values():
+            self.warm_up(program)
+        programs[""] = self.warm
         sticks_s, taken = [], defaultdict(list)
         for turn in self.turns:
             for version, platofp in programs.items():
@@ -329,7 +341,19 @@ def made_up_ephemerides(n_signals):
     return rows.round(7)
 
 
-PARTS = ("limits", "cores", "commands", "match", "ingest", "library", "others", "tenfold", "series", "lops2")
+PARTS = (
+    "limits",
+    "cores",
+    "commands",
+    "match",
+    "ingest",
+    "library",
+    "others",
+    "tenfold",
+    "series",
+    "lops2",
+    "flight",
+)
 
 
 def absolute(text):
@@ -348,6 +372,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scale", type=float, default=1, help="thins the fields, to try the benchmark itself"
     )
+    parser.add_argument("--small-flight", action="store_true", help="only three patches of the flight field")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}")

@@ -3,13 +3,14 @@
 import compileall
 import json
 import os
+import resource
 import shutil
 import statistics
 import subprocess
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import hpgeom
@@ -26,6 +27,7 @@ class Measure:
     peak_mb: float  # summed over all processes
     driver_mb: float
     record: dict  # run.json, if the command wrote one
+    cpu_s: float  # of all processes
 
     def __str__(self):
         return f"{self.seconds:.1f} s, {self.peak_mb:.0f} MB"
@@ -62,6 +64,7 @@ def _measure(words, out, environment):
     start_s = time.perf_counter()
     peak = 0
     driver_peak = 0
+    start_cpu_s = _children_cpu_s()
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | environment, text=True, **streams) as process:
         driver = psutil.Process(process.pid)
@@ -76,15 +79,20 @@ def _measure(words, out, environment):
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{messages}")
     record = json.loads(Path(out, "run.json").read_text()) if out and Path(out, "run.json").exists() else {}
-    return Measure(seconds, peak / 1e6, driver_peak / 1e6, record)
+    return Measure(seconds, peak / 1e6, driver_peak / 1e6, record, _children_cpu_s() - start_cpu_s)
+
+
+def _children_cpu_s():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def middle(measures):
     """The measure with the median time, and the highest memory of any."""
     chosen = sorted(measures, key=lambda measure: measure.seconds)[len(measures) // 2]
-    return Measure(
-        chosen.seconds, max(m.peak_mb for m in measures), max(m.driver_mb for m in measures), chosen.record
-    )
+    peak_mb = max(measure.peak_mb for measure in measures)
+    driver_mb = max(measure.driver_mb for measure in measures)
+    return replace(chosen, peak_mb=peak_mb, driver_mb=driver_mb)
 
 
 def stage_s(measures, stage):
