@@ -35,8 +35,9 @@ from platofp_dask.survey.listed import listed_targets
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
 from platofp_dask.window.metrics import PLANNED_METRICS
+from platofp_dask.window.saturation import FLAGS
 
-_COLUMNS = ["mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "ccd", "x_px", "y_px"]
+_COLUMNS = ["mask_nom", "mask_ext", "mask_sec", "n_fp", "paper_metric", "ccd", "x_px", "y_px", *FLAGS]
 
 
 class MetricPlan(NamedTuple):
@@ -85,6 +86,11 @@ class OnBoard:
     @property
     def n_windows(self) -> np.ndarray:
         return np.diff(self.first)
+
+    @property
+    def is_flagged(self) -> np.ndarray:
+        """For each window, whether the run found that it saturates or lies under a bleed trail."""
+        return self.windows.filter(FLAGS).any(axis=1).to_numpy(bool)
 
     def by_star(self, values: np.ndarray) -> np.ndarray:
         """Sums over each star's windows."""

@@ -4,6 +4,8 @@ import datetime
 
 import numpy as np
 
+from platofp_dask.support.compiled import compiled
+
 _LIGHT_KM_S = 299_792.458
 _AU_KM = 149_597_870.7
 _JULIAN_DAY_OF_ORDINAL_0 = 1_721_424.5
@@ -24,12 +26,24 @@ def aberrated(vectors: np.ndarray, velocity_km_s: np.ndarray, pointing: np.ndarr
     field is left.
     """
     b = velocity_km_s / _LIGHT_KM_S
-    turn_x, turn_y, turn_z = np.cross(pointing, b)
-    # Written out, since a matrix product's last bits can depend on how many stars it is given.
-    x, y, z = vectors
-    kept = 1 - (b[0] * x + b[1] * y + b[2] * z)
-    seen_x = kept * x + b[0] - (turn_y * z - turn_z * y)
-    seen_y = kept * y + b[1] - (turn_z * x - turn_x * z)
-    seen_z = kept * z + b[2] - (turn_x * y - turn_y * x)
-    length = np.sqrt(seen_x * seen_x + seen_y * seen_y + seen_z * seen_z)
-    return np.array([seen_x, seen_y, seen_z]) / length
+    return _aberrated(vectors, b, np.cross(pointing, b))
+
+
+@compiled
+def _aberrated(vectors: np.ndarray, b: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    b_x, b_y, b_z = b
+    turn_x, turn_y, turn_z = turn
+    seen = np.empty(vectors.shape)
+    for star in range(vectors.shape[1]):
+        x = vectors[0, star]
+        y = vectors[1, star]
+        z = vectors[2, star]
+        kept = 1 - (b_x * x + b_y * y + b_z * z)
+        seen_x = kept * x + b_x - (turn_y * z - turn_z * y)
+        seen_y = kept * y + b_y - (turn_z * x - turn_x * z)
+        seen_z = kept * z + b_z - (turn_x * y - turn_y * x)
+        length = np.sqrt(seen_x * seen_x + seen_y * seen_y + seen_z * seen_z)
+        seen[0, star] = seen_x / length
+        seen[1, star] = seen_y / length
+        seen[2, star] = seen_z / length
+    return seen

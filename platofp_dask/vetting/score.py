@@ -8,9 +8,10 @@ def score(signals: pd.DataFrame) -> dict[str, dict[str, float]]:
     """Each of `results.SCORE_NAMES` that has signals to count, as a share and their number.
 
     A blank `true_source_id` is a star that the catalogue lacks. `true_kind` tells binaries from planets, and
-    far sources from such stars.
+    far sources from such stars. A signal whose windows all saturate counts, as it does in a plan's claim.
     """
-    signals = signals[signals["p_value"].notna()]
+    has_no_window_left = signals["n_left_out"] == signals["n_windows"]
+    signals = signals[signals["p_value"].notna() | has_no_window_left]
     kind = signals.get("true_kind", pd.Series("", signals.index))
     truth = signals["true_source_id"]
     is_off = signals["verdict"] == "off_target"

@@ -13,6 +13,8 @@ SIDE_PX = 6
 N_PIXELS = SIDE_PX * SIDE_PX
 _PATCH = SPAN_PX * SPAN_PX
 _VECTOR = 8  # float32 values in a SIMD register
+_PIXEL_X_PX = (np.arange(N_PIXELS) % SIDE_PX + 0.5).astype(np.float32)
+_PIXEL_Y_PX = (np.arange(N_PIXELS) // SIDE_PX + 0.5).astype(np.float32)
 
 
 class CrowdedWindowError(ValueError):
@@ -91,31 +93,26 @@ def _add_wings(
     """Add scale x r^-slope to the pixels beyond the table's 9 x 9. The inner loop is float32, for SIMD."""
     if scale is None:  # being an argument, this spares Numba compiling the rest
         return
-    left_px = x_px - psf.star_x_px
-    bottom_px = y_px - psf.star_y_px
-    # The centres of the PSF and of the table's middle pixel.
-    centre_x_px = (left_px + PSF_PX / 2).astype(np.float32)
-    centre_y_px = (bottom_px + PSF_PX / 2).astype(np.float32)
-    middle_x_px = (np.floor(left_px) + SPAN_PX / 2).astype(np.float32)
-    middle_y_px = (np.floor(bottom_px) + SPAN_PX / 2).astype(np.float32)
-    scale_e = (scale * flux_e).astype(np.float32)
-    wing_e = np.empty(len(x_px), np.float32)
     n_halves = round(2 * psf.wing_slope)
     one = np.float32(1)
     # A pixel's mean of r^-slope exceeds the value at its centre by this over r^2.
     curvature = np.float32(psf.wing_slope**2 / 24)
-    for n in range(N_PIXELS):
-        pixel_x_px = np.float32(n % SIDE_PX + 0.5)
-        pixel_y_px = np.float32(n // SIDE_PX + 0.5)
-        for star in range(len(x_px)):
-            dx_px = pixel_x_px - centre_x_px[star]
-            dy_px = pixel_y_px - centre_y_px[star]
+    for star in range(len(x_px)):
+        left_px = x_px[star] - psf.star_x_px
+        bottom_px = y_px[star] - psf.star_y_px
+        # The centres of the PSF and of the table's middle pixel.
+        centre_x_px = np.float32(left_px + PSF_PX / 2)
+        centre_y_px = np.float32(bottom_px + PSF_PX / 2)
+        middle_x_px = np.float32(np.floor(left_px) + SPAN_PX / 2)
+        middle_y_px = np.float32(np.floor(bottom_px) + SPAN_PX / 2)
+        scale_e = np.float32(scale * flux_e[star])
+        for n in range(images_e.shape[1]):
+            dx_px = _PIXEL_X_PX[n] - centre_x_px
+            dy_px = _PIXEL_Y_PX[n] - centre_y_px
             inverse_r2 = one / max(dx_px * dx_px + dy_px * dy_px, one)
             mean = _power(np.sqrt(np.sqrt(inverse_r2)), n_halves) * (one + curvature * inverse_r2)
-            from_middle_px = max(abs(pixel_x_px - middle_x_px[star]), abs(pixel_y_px - middle_y_px[star]))
-            wing_e[star] = scale_e[star] * mean * np.float32(from_middle_px > np.float32(SPAN_PX / 2))
-        for star in range(len(x_px)):
-            images_e[star, n] += wing_e[star]
+            from_middle_px = max(abs(_PIXEL_X_PX[n] - middle_x_px), abs(_PIXEL_Y_PX[n] - middle_y_px))
+            images_e[star, n] += scale_e * mean * np.float32(from_middle_px > np.float32(SPAN_PX / 2))
 
 
 @compiled

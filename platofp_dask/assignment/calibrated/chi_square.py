@@ -7,7 +7,8 @@ is V = C + d^2 S: the noise, and what the tolerances allow. With the amplitude f
 
 S has a part of each window's own, and a few directions that the windows share. So each window adds its
 products a' V_w^-1 b to one small matrix (`add_window`), from which the shared directions and the amplitude
-are then eliminated (`eliminate`). The y are those that each suspect would give, all at once.
+are then eliminated (`eliminate`). The y are those that each suspect would give, all at once. The products
+among suspects are never needed, so the matrix has a row for each vector, and only N_PRODUCTS columns.
 
 This is `vetting.evidence.fits` for windows that give no levels, and for shallow eclipses.
 """
@@ -32,6 +33,9 @@ from platofp_dask.window.calibrated.tolerance import (
 # The vectors whose products are kept: the shared errors, then the target's signature, then the data.
 TARGET = N_SHARED
 FIRST_DATA = TARGET + 1
+# A vector's products are those with each vector before FIRST_DATA, and then that with itself.
+WITH_ITSELF = FIRST_DATA
+N_PRODUCTS = WITH_ITSELF + 1
 _FIRST_FLUX = N_SHARED - N_SHARED_FLUXES
 
 
@@ -127,7 +131,7 @@ def add_window(
     depth: float,
     work: np.ndarray,
 ) -> None:
-    """Add one window's a' V^-1 b to the lower triangle of `products`. `depth` is d.
+    """Add one window's a' V^-1 b to `products`, [vector, N_PRODUCTS]. `depth` is d.
 
     `data` is [suspect, readout]. `work` is scratch space of [readout, 4 + vector].
     """
@@ -148,8 +152,9 @@ def add_window(
         inverse = 1 / work[readout, readout]
         for row in range(n_vectors):
             scaled = work[readout, N_READOUTS + row] * inverse
-            for column in range(row + 1):
+            for column in range(FIRST_DATA):
                 products[row, column] += scaled * work[readout, N_READOUTS + column]
+            products[row, WITH_ITSELF] += scaled * work[readout, N_READOUTS + row]
         for later in range(readout + 1, N_READOUTS):
             if is_used[later]:
                 scaled = work[readout, later] * inverse
@@ -161,7 +166,7 @@ def add_window(
 def eliminate(products: np.ndarray) -> None:
     """Fit the shared errors, each with a unit Gaussian prior, and the target's amplitude, with a flat one.
 
-    Afterwards the diagonal holds each suspect's chi-square, from FIRST_DATA on.
+    Afterwards the column WITH_ITSELF holds each suspect's chi-square, from FIRST_DATA on.
     """
     for pivot in range(FIRST_DATA):
         if pivot < TARGET:
@@ -169,6 +174,6 @@ def eliminate(products: np.ndarray) -> None:
         inverse = 1 / products[pivot, pivot]
         for row in range(pivot + 1, len(products)):
             scaled = products[row, pivot] * inverse
-            if scaled != 0:
-                for column in range(pivot + 1, row + 1):
-                    products[row, column] -= scaled * products[column, pivot]
+            products[row, WITH_ITSELF] -= scaled * products[row, pivot]
+            for column in range(pivot + 1, FIRST_DATA):
+                products[row, column] -= scaled * products[pivot, column]

@@ -140,8 +140,8 @@ def _add_catches(
     y_on_x = xy * per_x
     per_y = 1 / (total.yy - total.dy * y_on_depth - xy * y_on_x)
 
-    # A loop of fixed length in single precision lets the processor do all suspects side by side.
-    for k in range(N_NEIGHBOURS):
+    # In single precision the processor does all suspects side by side. A constant length would get no SIMD.
+    for k in range(len(caught)):
         depth = apart[0, k]
         x = apart[1, k] - np.float32(x_on_depth) * depth
         y = apart[2, k] - np.float32(y_on_depth) * depth - np.float32(y_on_x) * x

@@ -38,9 +38,10 @@ def climb_freely(starts: np.ndarray, kind: int, search: Search) -> tuple[int, fl
 def climb_library(own_starts: np.ndarray, kind: int, search: Search, library: Library) -> int:
     """From the best few of many shapes, step to the best similar shape until none is better.
 
-    The starts and the result are places in the library. Starts of -1 are left out.
+    The starts and the result are places in the library. Starts of -1 are left out. No shape is tried twice.
     """
-    starts = np.concatenate((own_starts[own_starts >= 0], library.starts))
+    is_tried = np.zeros(len(library.shapes), np.bool_)
+    starts = _untried(np.concatenate((own_starts[own_starts >= 0], library.starts)), is_tried)
     start_scores = score_masks(library.shapes[starts], kind, search)
     best_place = starts[0]
     best_score = -1.0
@@ -50,15 +51,29 @@ def climb_library(own_starts: np.ndarray, kind: int, search: Search, library: Li
         score = start_scores[start]
         start_scores[start] = -1.0
         while True:
-            scores = score_masks(library.shapes[library.similar[place]], kind, search)
+            similar = _untried(library.similar[place], is_tried)
+            scores = score_masks(library.shapes[similar], kind, search)
             if not len(scores) or scores.max() <= score:
                 break
-            place = library.similar[place, scores.argmax()]
+            place = similar[scores.argmax()]
             score = scores.max()
         if score > best_score:
             best_place = place
             best_score = score
     return best_place
+
+
+@compiled
+def _untried(places: np.ndarray, is_tried: np.ndarray) -> np.ndarray:
+    """Those of the places that are not yet marked as tried, which they then are."""
+    untried = np.empty(len(places), np.int64)
+    n_untried = 0
+    for place in places:
+        if not is_tried[place]:
+            is_tried[place] = True
+            untried[n_untried] = place
+            n_untried += 1
+    return untried[:n_untried]
 
 
 @compiled

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from platofp_dask.assignment.calibrated.exposure import Exposure, SceneConditions, expose_variants
 from platofp_dask.assignment.calibrated.jitter import (
-    flux_variance_e2,
     imagette_products,
     noise_with_jitter,
-    window_jitter,
 )
 from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
 from platofp_dask.assignment.calibrated.mask_scores import SEARCH_ETA_EDGES, Search
@@ -28,16 +27,13 @@ from platofp_dask.window.calibrated.readouts import (
 )
 from platofp_dask.window.calibrated.tolerance import (
     N_VARIANTS,
-    Tolerance,
-    render_variants,
     respond_in_variants,
-    total_light,
 )
 from platofp_dask.window.chances import share_above
-from platofp_dask.window.kernel import Apertures, choose_apertures, strength_gain
+from platofp_dask.window.kernel import strength_gain
 from platofp_dask.window.masks import ALL_PIXELS, optimal_mask
-from platofp_dask.window.pixels import N_PIXELS, Scene, Window, expose
-from platofp_dask.window.records import Population, Rules, Targets
+from platofp_dask.window.pixels import N_PIXELS, Scene
+from platofp_dask.window.records import Targets
 
 N_RESOURCES = len(RESOURCES)
 _OWN_STARTS = 2
@@ -64,9 +60,12 @@ class Options(NamedTuple):
     nominal_variance_e2: np.ndarray  # [window]: its variance, against which an eclipse is detected
     separation_px: np.ndarray  # [window, star]
     imagette: np.ndarray  # [window, star, 2]: `imagette_products`
+    is_left_out: np.ndarray  # [window]: whether `vet` ignores it, since it saturates or lies under a trail
 
 
-def no_options(n_windows: int, max_listed: int) -> Options:
+def no_options(is_flagged: np.ndarray, max_listed: int) -> Options:
+    """The run's flags leave windows out, and `fill_options` adds those with a full pixel."""
+    n_windows = len(is_flagged)
     n_stars = max_listed + 1
     return Options(
         np.zeros((n_windows, 2), np.int64),
@@ -78,44 +77,12 @@ def no_options(n_windows: int, max_listed: int) -> Options:
         np.zeros(n_windows),
         np.zeros((n_windows, n_stars), np.float32),
         np.zeros((n_windows, n_stars, 2)),
+        np.array(is_flagged),
     )
 
 
-class SceneConditions(NamedTuple):
-    """What all windows of a scene share."""
-
-    tolerance: Tolerance
-    jitter_px: float  # of one exposure of one camera
-    population: Population
-    rules: Rules
-    cameras_per_unit: int
-    decisive: np.ndarray  # `decisive_chi_squares`
-
-
-class _Exposure(NamedTuple):
-    window: Window
-    masks: Apertures
-    images_e: np.ndarray  # [variant, star, pixel]
-    total_e: np.ndarray  # [variant, pixel]
-    jitter_e: np.ndarray
-    nominal_variance_e2: float
-
-
 @compiled
-def _expose(scene: Scene, targets: Targets, index: int, conditions: SceneConditions) -> _Exposure:
-    tolerance = conditions.tolerance
-    window = expose(scene, targets.star[index], targets.zero_mag_e[index])
-    masks = choose_apertures(window, scene.source_id, conditions.rules)
-    images_e = render_variants(
-        scene.psf, tolerance, tolerance.position_px, window.x_px, window.y_px, window.flux_e
-    )
-    jitter_e = window_jitter(window, scene.psf, conditions.jitter_px, tolerance.position_px)
-    variance_e2 = flux_variance_e2(mask_pixels(masks.nominal.mask, N_PIXELS), window.variance_e2, jitter_e)
-    return _Exposure(window, masks, images_e, total_light(images_e), jitter_e, variance_e2)
-
-
-@compiled
-def _prepare_search(exposure: _Exposure, n_windows: int, conditions: SceneConditions) -> Search:
+def _prepare_search(exposure: Exposure, n_windows: int, conditions: SceneConditions) -> Search:
     """For one of a star's `n_windows` windows, which are taken to be alike."""
     window, masks, images_e, total_e, jitter_e, nominal_variance_e2 = exposure
     nominal = masks.nominal
@@ -158,7 +125,7 @@ def tailor_freely(
     for index in range(len(found)):
         if not is_wanted[index].any():
             continue
-        exposure = _expose(scene, targets, index, conditions)
+        exposure = expose_variants(scene, targets, index, conditions)
         search = _prepare_search(exposure, n_windows[index], conditions)
         if not search.n_suspects:
             continue
@@ -194,8 +161,9 @@ def fill_options(
     """Fill these rows of `options`. `n_windows` and `candidates` are for all rows."""
     for index in range(len(rows)):
         row = rows[index]
-        exposure = _expose(scene, targets, index, conditions)
+        exposure = expose_variants(scene, targets, index, conditions)
         search = _prepare_search(exposure, n_windows[row], conditions)
+        options.is_left_out[row] |= exposure.window.total_e.max() > conditions.full_well_e
         place = -1  # the flux mask's, which is a start for the centroid's
         for kind in range(2):
             fixed = candidates.fixed[row, kind]
@@ -209,19 +177,14 @@ def fill_options(
 
 
 @compiled
-def _fill_readouts(options: Options, row: int, exposure: _Exposure) -> None:
+def _fill_readouts(options: Options, row: int, exposure: Exposure) -> None:
     window, masks, images_e, total_e, jitter_e, nominal_variance_e2 = exposure
-    listed_e = np.empty((1 + len(masks.listed), N_PIXELS), np.float32)
-    for star in range(len(listed_e)):
-        slot = 0
-        if star:
-            slot = masks.listed[star - 1] + 1
-            options.stars[row, star] = window.stars[slot - 1]
+    listed_e = images_e[0, : 1 + len(masks.listed)]
+    for star in range(1, len(listed_e)):
+        options.stars[row, star] = window.stars[star - 1]
         options.separation_px[row, star] = math.hypot(
-            window.x_px[slot] - window.x_px[0], window.y_px[slot] - window.y_px[0]
+            window.x_px[star] - window.x_px[0], window.y_px[star] - window.y_px[0]
         )
-        for n in range(N_PIXELS):
-            listed_e[star, n] = images_e[0, slot, n]
     _copy(imagette_products(listed_e, window.variance_e2, jitter_e), options.imagette[row])
     options.nominal_e[row] = masks.nominal.flux_e
     options.nominal_variance_e2[row] = nominal_variance_e2

@@ -57,7 +57,9 @@ def calibrated_plan(
     shapes = paper_shapes
     if settings.assign.tailored:
         own_masks, shapes = _learn_library(on_board, windows, revisit, rejection)
-    masks, choices, limits = _weigh_choices(on_board, windows, own_masks, shapes, revisit, rejection)
+    masks, is_left_out, choices, limits = _weigh_choices(
+        on_board, windows, own_masks, shapes, revisit, rejection
+    )
 
     priority = on_board.stars["priority"].to_numpy()
     room = capacities(settings.budget, choices.n_units)
@@ -67,7 +69,8 @@ def calibrated_plan(
     optimum = budgets.best_choice(weighted, room)
     slots = choices.slots[optimum.chosen]
     caught = choices.value[optimum.chosen]
-    _spend_spare_fluxes(on_board, slots, room, masks, shapes, has_no_fp=limits["expected_fp"].to_numpy() == 0)
+    has_no_fp = on_board.by_window(limits["expected_fp"].to_numpy() == 0)
+    _spend_spare_fluxes(on_board, slots, room, masks, shapes, is_idle=has_no_fp & ~is_left_out)
 
     metric, mask_second = _name_metrics(on_board, slots, masks)
     expected_fp = on_board.by_window(limits["expected_fp"].to_numpy() / on_board.n_windows)
@@ -119,13 +122,14 @@ def _weigh_choices(
     shapes: np.ndarray,
     revisit: Revisit,
     rejection: np.ndarray,
-) -> tuple[np.ndarray, budgets.StarChoices, pd.DataFrame]:
-    """Each window's two masks, and each star's choices and LIMITS."""
+) -> tuple[np.ndarray, np.ndarray, budgets.StarChoices, pd.DataFrame]:
+    """Each window's two masks and whether `vet` leaves it out, and each star's choices and LIMITS."""
     windows = windows.assign(
         mask_ext=on_board.windows["mask_ext"],
         mask_sec=on_board.windows["mask_sec"],
         own_flux=own_masks[:, FLUX_MASK],
         own_centroid=own_masks[:, CENTROID_MASK],
+        is_flagged=on_board.is_flagged,
         unit_bit=on_board.unit_bits,
         fixed=on_board.by_window(on_board.stars["fixed"].to_numpy()),
     )
@@ -136,11 +140,13 @@ def _weigh_choices(
     n_stars = len(on_board.stars)
     star_of_row = on_board.by_window(np.arange(len(on_board.stars)))
     masks = np.zeros((len(windows), 2), np.int64)
+    is_left_out = np.zeros(len(windows), bool)
     counts = np.zeros(n_stars, np.int64)
     limits = np.zeros((n_stars, len(LIMITS)))
     for rows, weighed in parts:
         stars = np.unique(star_of_row[rows])
         masks[rows] = weighed.masks
+        is_left_out[rows] = weighed.is_left_out
         counts[stars] = weighed.counts
         limits[stars] = weighed.limits
     # The choices go in the order of the stars, so that nothing depends on the tiles.
@@ -154,6 +160,7 @@ def _weigh_choices(
         slots[places] = weighed.slots
     return (
         masks,
+        is_left_out,
         budgets.StarChoices(first, caught, slots, on_board.n_units),
         pd.DataFrame(limits, columns=LIMITS),
     )
@@ -165,12 +172,12 @@ def _spend_spare_fluxes(
     room: np.ndarray,
     masks: np.ndarray,
     shapes: np.ndarray,
-    has_no_fp: np.ndarray,
+    is_idle: np.ndarray,
 ) -> None:
     """Give the brightest stars that need none an extended flux, against sources that the catalogue lacks."""
     spare = (room - slots_used(slots, on_board.n_units))[FLUX]
     extended = on_board.windows["mask_ext"].to_numpy()
-    may_ask = on_board.by_window(has_no_fp & (on_board.stars["fixed"].to_numpy() == NOT_FIXED))
+    may_ask = is_idle & on_board.by_window(on_board.stars["fixed"].to_numpy() == NOT_FIXED)
     rows = np.flatnonzero(may_ask & np.isin(extended, shapes))
     order = rows[np.argsort(on_board.windows["p_mag"].to_numpy()[rows], kind="stable")]
     is_served = grant(order, on_board.unit_bits, spare)

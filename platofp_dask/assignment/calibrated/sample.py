@@ -13,7 +13,7 @@ import pandas as pd
 from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
 from platofp_dask.assignment.calibrated.options import MaskCandidates, fill_options, no_options, tailor_freely
 from platofp_dask.assignment.calibrated.suspects import ETA_EDGES, Suspects, weigh_as_planned
-from platofp_dask.assignment.calibrated.tiles import scene_conditions, star_conditions
+from platofp_dask.assignment.calibrated.tiles import scenes_with_conditions, star_conditions
 from platofp_dask.assignment.library import linked
 from platofp_dask.assignment.onboard import MetricPlan, OnBoard
 from platofp_dask.assignment.slots import EXTENDED_CENTROID, FLUX, NOT_FIXED, RESOURCE_OF, TCOB, TFX
@@ -21,7 +21,7 @@ from platofp_dask.config import Settings
 from platofp_dask.instrument.views import jitter_per_exposure_px
 from platofp_dask.support.hashing import Purpose, lottery_number
 from platofp_dask.survey.assigned import Catch, DepthCatch, JitterCatch, Sample
-from platofp_dask.survey.chosen_windows import TileWindows, first_rows, window_scenes
+from platofp_dask.survey.chosen_windows import TileWindows, first_rows
 from platofp_dask.survey.kernel_inputs import Method
 from platofp_dask.survey.revisit import Revisit
 from platofp_dask.window.records import Population
@@ -53,6 +53,7 @@ def study_sample(on_board: OnBoard, plan: MetricPlan, revisit: Revisit, rejectio
         n_windows=on_board.by_window(on_board.n_windows),
         resource=RESOURCE_OF[plan.metric],
         mask_second=plan.mask_second,
+        is_flagged=on_board.is_flagged,
         may_change=np.isin(fixed, (NOT_FIXED, TFX, TCOB)),
     )
     windows = windows[on_board.by_window(is_sampled)]
@@ -132,10 +133,7 @@ class _Tile:
         self.settings = method.settings
         self.n_windows = np.array(job.columns["n_windows"])
         self.star_conditions = star_conditions(method, rejection)
-        self.scenes = [
-            (rows, scene, targets, scene_conditions(scene, method, rejection))
-            for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method)
-        ]
+        self.scenes = list(scenes_with_conditions(job, method, rejection))
         self.planned_masks = np.zeros((len(self.n_windows), 2), np.int64)
         for kind, resource in ((FLUX_MASK, FLUX), (CENTROID_MASK, EXTENDED_CENTROID)):
             is_used = job.columns["resource"] == resource
@@ -152,7 +150,7 @@ class _Tile:
 
     def weigh(self, masks: np.ndarray, jitter_px: float) -> list[tuple[Suspects, np.ndarray]]:
         """`weigh_as_planned` of each star."""
-        options = no_options(len(masks), self.settings.window.max_listed)
+        options = no_options(self.columns["is_flagged"], self.settings.window.max_listed)
         candidates = MaskCandidates(masks[..., None].copy(), np.empty((len(masks), 2, 0), np.int64))
         library = linked(np.empty(0, np.int64))
         per_exposure_px = self._per_exposure_px(jitter_px)

@@ -61,14 +61,14 @@ def _nested_choices(star: StarTest, n_windows: int, rejection: np.ndarray) -> np
 
 
 @compiled
-def _drop_metrics_without_mask(choices: np.ndarray, masks: np.ndarray) -> None:
-    """A window for which the library has no mask would take a slot, and measure nothing."""
+def _drop_idle_metrics(choices: np.ndarray, masks: np.ndarray, is_left_out: np.ndarray) -> None:
+    """A window that `vet` leaves out, or for which the library has no mask, would take a slot for nothing."""
     for choice in range(len(choices)):
         for window in range(len(masks)):
             resource = choices[choice, window] - 1
             lacks_flux_mask = resource == FLUX and masks[window, FLUX_MASK] == 0
             lacks_centroid_mask = resource == EXTENDED_CENTROID and masks[window, CENTROID_MASK] == 0
-            if lacks_flux_mask or lacks_centroid_mask:
+            if is_left_out[window] or lacks_flux_mask or lacks_centroid_mask:
                 choices[choice, window] = NO_METRIC
 
 
@@ -92,7 +92,8 @@ def weigh_star(
         choices = _every_choice(n_windows)
     else:
         choices = _nested_choices(star, n_windows, rejection)
-        _drop_metrics_without_mask(choices, options.masks[first : first + n_windows])
+        its_rows = slice(first, first + n_windows)
+        _drop_idle_metrics(choices, options.masks[its_rows], options.is_left_out[its_rows])
     caught, missed_nearby = catches(star, choices, rejection)
     with_imagettes = 0.0
     for k in range(len(shares)):

@@ -2,7 +2,8 @@
 
 The test's chi-square depends on an eclipse only through its nominal significance. So it is worked out at a
 dozen significances, and each suspect's eclipses are shared out among them. The significance is that of the
-loss of light, summed over the nominal masks of all windows.
+loss of light, summed over the nominal masks of all windows. A window that `vet` leaves out adds to that, and
+so to the FPs, but not to the test.
 """
 
 import math
@@ -10,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.assignment.calibrated.chi_square import FIRST_DATA, add_window, eliminate, target_signature
+from platofp_dask.assignment.calibrated.chi_square import (
+    FIRST_DATA,
+    N_PRODUCTS,
+    WITH_ITSELF,
+    add_window,
+    eliminate,
+    target_signature,
+)
 from platofp_dask.assignment.calibrated.options import N_RESOURCES, Options
 from platofp_dask.assignment.calibrated.rejection import rejection_chance
 from platofp_dask.support.compiled import compiled
@@ -27,6 +35,7 @@ ETA_EDGES = np.array([1, 1.15, 1.35, 1.6, 2, 2.5, 3.2, 4.4, 6.5, 10, 18, 45, np.
 ETAS = np.sqrt(ETA_EDGES[:-1] * np.minimum(ETA_EDGES[1:], 300))
 _MAX_SUSPECTS = 12
 CLOSE_PX = 0.5
+_CERTAIN = 1 - 1e-5
 
 
 class StarConditions(NamedTuple):
@@ -50,7 +59,7 @@ class Suspects(NamedTuple):
 
 class StarTest(NamedTuple):
     suspects: Suspects
-    products: np.ndarray  # [window, carried, significance, vector, vector]
+    products: np.ndarray  # [window, carried, significance, vector, N_PRODUCTS]
     n_readouts: np.ndarray  # [window, carried]
     depths: np.ndarray  # the share of its light that the target would lose at each significance
     is_close: np.ndarray
@@ -69,8 +78,9 @@ def _gather(options: Options, first: int, n_windows: int) -> tuple[np.ndarray, .
             place = places[window, slot]
             if place >= 0:
                 separation_px[place] = options.separation_px[first + window, slot]
-                imagette[place, 0] += options.imagette[first + window, slot, 0]
-                imagette[place, 1] += options.imagette[first + window, slot, 1]
+                if not options.is_left_out[first + window]:
+                    imagette[place, 0] += options.imagette[first + window, slot, 0]
+                    imagette[place, 1] += options.imagette[first + window, slot, 1]
                 for resource in range(N_RESOURCES):
                     for readout in range(N_READOUTS):
                         responses[resource, window, place, readout] = options.responses[
@@ -124,7 +134,7 @@ def prepare_test(options: Options, first: int, n_windows: int, conditions: StarC
 
     n_vectors = FIRST_DATA + n_suspects
     n_steps = len(ETAS) if n_suspects else 0
-    products = np.zeros((n_windows, len(READOUTS_OF), n_steps, n_vectors, n_vectors))
+    products = np.zeros((n_windows, len(READOUTS_OF), n_steps, n_vectors, N_PRODUCTS))
     n_readouts = np.zeros((n_windows, len(READOUTS_OF)), np.int64)
     work = np.empty((N_READOUTS, N_READOUTS + n_vectors))
     data = np.empty((n_suspects, N_READOUTS))  # each suspect takes as much light as all of the target's
@@ -133,6 +143,8 @@ def prepare_test(options: Options, first: int, n_windows: int, conditions: StarC
         variants = options.target[first : first + n_windows, resource].copy()
         target = target_signature(variants, responses[resource], conditions.flux_tolerance)
         for window in range(n_windows):
+            if options.is_left_out[first + window]:
+                continue
             noise = options.noise[first + window, resource]
             is_used = informative(noise, READOUTS_OF[carried])
             n_readouts[window, carried] = is_used.sum()
@@ -146,10 +158,12 @@ def prepare_test(options: Options, first: int, n_windows: int, conditions: StarC
                 )
 
     is_close = np.empty(n_suspects, np.bool_)
-    imagette_chi_square = np.empty(n_suspects)
+    imagette_chi_square = np.zeros(n_suspects)
     for k in range(n_suspects):
         star = suspects.stars[k]
         is_close[k] = separation_px[star] < CLOSE_PX
+        if imagette[0, 0] == 0:  # no window is left
+            continue
         with_target = imagette[star, 0]
         with_itself = imagette[star, 1]
         imagette_chi_square[k] = (with_itself - with_target**2 / imagette[0, 0]) * (spr[0] / spr[star]) ** 2
@@ -167,16 +181,30 @@ def _add_products(total: np.ndarray, star: StarTest, window: int, carried: int, 
 
 
 @compiled
+def _last_steps(shares: np.ndarray) -> np.ndarray:
+    """The highest significance that each suspect's eclipses reach."""
+    last_steps = np.zeros(len(shares), np.int64)
+    for k in range(len(shares)):
+        for step in range(len(ETAS)):
+            if shares[k, step] > 0:
+                last_steps[k] = step
+    return last_steps
+
+
+@compiled
 def rejection_chances(star: StarTest, choices: np.ndarray, rejection: np.ndarray) -> np.ndarray:
     """For choices [choice, window]: how often an FP is caught, as [choice, suspect, significance]."""
     n_windows, _, n_steps, n_vectors, _ = star.products.shape
     n_suspects = n_vectors - FIRST_DATA
-    total = np.zeros((n_steps, n_vectors**2))
-    work = np.empty(n_vectors**2)
-    fitted = work.reshape(n_vectors, n_vectors)
+    total = np.zeros((n_steps, n_vectors * N_PRODUCTS))
+    work = np.empty(n_vectors * N_PRODUCTS)
+    fitted = work.reshape(n_vectors, N_PRODUCTS)
+    if not star.n_readouts.any():  # there is no suspect, or no window left
+        return np.zeros((len(choices), n_suspects, len(ETAS)))
     chances = np.ones((len(choices), n_suspects, len(ETAS)))
+    last_steps = _last_steps(star.suspects.shares)
     degrees = -1
-    for choice in range(len(choices) if n_suspects else 0):
+    for choice in range(len(choices)):
         # Choices that follow each other differ in few windows, so only those are exchanged.
         for window in range(n_windows):
             if choice > 0:
@@ -188,12 +216,13 @@ def rejection_chances(star: StarTest, choices: np.ndarray, rejection: np.ndarray
             for n in range(len(work)):
                 work[n] = total[step, n]
             eliminate(fitted)
-            least = 1.0
+            is_certain = True
             for k in range(n_suspects):
-                chi_square = star.depths[step] ** 2 * fitted[FIRST_DATA + k, FIRST_DATA + k]
+                chi_square = star.depths[step] ** 2 * fitted[FIRST_DATA + k, WITH_ITSELF]
                 chances[choice, k, step] = rejection_chance(chi_square, degrees, rejection)
-                least = min(least, chances[choice, k, step])
-            if least > 1 - 1e-7:  # the chi-square only grows with the significance
+                if step < last_steps[k] and chances[choice, k, step] < _CERTAIN:
+                    is_certain = False
+            if is_certain:  # the chi-square only grows with the significance
                 break
     return chances
 

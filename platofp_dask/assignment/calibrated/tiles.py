@@ -1,14 +1,15 @@
 """The plan's work on one tile."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from platofp_dask.assignment.calibrated.exposure import SceneConditions
 from platofp_dask.assignment.calibrated.mask_readouts import CENTROID_MASK, FLUX_MASK
 from platofp_dask.assignment.calibrated.options import (
     MaskCandidates,
-    SceneConditions,
     fill_options,
     no_options,
     tailor_freely,
@@ -24,6 +25,7 @@ from platofp_dask.assignment.slots import (
     RESOURCE_OF,
     SFX,
 )
+from platofp_dask.instrument.psf_table import PsfTable
 from platofp_dask.instrument.views import cameras_per_unit, jitter_per_exposure_px
 from platofp_dask.survey.chosen_windows import (
     TileWindows,
@@ -32,28 +34,47 @@ from platofp_dask.survey.chosen_windows import (
     window_scenes,
 )
 from platofp_dask.survey.kernel_inputs import Method
+from platofp_dask.window.calibrated.tolerance import Tolerance
 from platofp_dask.window.kernel import strength_gain
 from platofp_dask.window.pixels import Scene
+from platofp_dask.window.records import Targets
+from platofp_dask.window.saturation import USUAL_FULL_WELL_E
+
+_PSFS_KEPT = 64
 
 
 class WeighedTile(NamedTuple):
     masks: np.ndarray  # by window
+    is_left_out: np.ndarray  # by window
     counts: np.ndarray  # of choices, by star
     caught: np.ndarray  # by choice
     slots: np.ndarray  # by choice
     limits: np.ndarray  # by star
 
 
-def scene_conditions(scene: Scene, method: Method, rejection: np.ndarray) -> SceneConditions:
+def scenes_with_conditions(
+    job: TileWindows, method: Method, rejection: np.ndarray
+) -> Iterator[tuple[np.ndarray, Scene, Targets, SceneConditions]]:
+    """`window_scenes`, each with its conditions."""
     settings = method.settings
-    return SceneConditions(
-        scene_tolerance(scene, settings),
-        jitter_per_exposure_px(settings),
-        method.population,
-        method.rules,
-        cameras_per_unit(settings),
-        decisive_chi_squares(rejection),
-    )
+    # Widening a PSF takes long, and a group's cameras share theirs. It is kept, so its id is not reused.
+    tolerances: dict[int, tuple[PsfTable, Tolerance]] = {}
+    decisive = decisive_chi_squares(rejection)
+    for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method):
+        if id(scene.psf) not in tolerances:
+            if len(tolerances) == _PSFS_KEPT:
+                tolerances.clear()
+            tolerances[id(scene.psf)] = (scene.psf, scene_tolerance(scene, settings))
+        conditions = SceneConditions(
+            tolerances[id(scene.psf)][1],
+            jitter_per_exposure_px(settings),
+            method.population,
+            method.rules,
+            cameras_per_unit(settings),
+            decisive,
+            float(settings.camera.full_well_e or USUAL_FULL_WELL_E),
+        )
+        yield rows, scene, targets, conditions
 
 
 def star_conditions(method: Method, rejection: np.ndarray) -> StarConditions:
@@ -69,9 +90,8 @@ def tailor_tile(job: TileWindows, method: Method, rejection: np.ndarray) -> tupl
     n_windows = job.columns["n_windows"]
     found = np.zeros((len(n_windows), 2), np.int64)
     caught = np.zeros((len(n_windows), 2))
-    for rows, scene, targets in window_scenes(job.tile.read(), job.columns, method):
+    for rows, scene, targets, conditions in scenes_with_conditions(job, method, rejection):
         is_wanted = np.ones((len(rows), 2), bool)
-        conditions = scene_conditions(scene, method, rejection)
         found[rows], caught[rows] = tailor_freely(scene, targets, n_windows[rows], is_wanted, conditions)
     return found, caught
 
@@ -80,18 +100,17 @@ def weigh_tile(
     job: TileWindows, method: Method, rejection: np.ndarray, library: Library, shapes: np.ndarray
 ) -> WeighedTile:
     columns = job.columns
-    options = no_options(len(columns["unit"]), method.settings.window.max_listed)
+    options = no_options(columns["is_flagged"], method.settings.window.max_listed)
     candidates = _candidates(columns, library, shapes)
     n_windows = np.array(columns["n_windows"])
-    for rows, scene, targets in window_scenes(job.tile.read(), columns, method):
-        conditions = scene_conditions(scene, method, rejection)
+    for rows, scene, targets, conditions in scenes_with_conditions(job, method, rejection):
         fill_options(options, rows, scene, targets, n_windows, candidates, library, conditions)
     first = first_rows(columns["source_id"])
     fixed = columns["fixed"][first[:-1]]
     fixed_carried = np.where(fixed == NOT_FIXED, NOT_FIXED, RESOURCE_OF[fixed] + 1)
     unit_bits = np.array(columns["unit_bit"])
     weighed = weigh_stars(options, first, unit_bits, fixed_carried, star_conditions(method, rejection))
-    return WeighedTile(options.masks, *weighed)
+    return WeighedTile(options.masks, options.is_left_out, *weighed)
 
 
 def _if_among(masks: np.ndarray, shapes: np.ndarray) -> np.ndarray:
