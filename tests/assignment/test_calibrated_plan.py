@@ -27,15 +27,17 @@ def rows_of(run):
 def planned(request, client, tmp_path_factory):
     settings, out = PAYLOAD | {"field.view": request.param}, tmp_path_factory.mktemp("planned") / "out"
     run = platofp.run(STARS, out=out, settings=settings, client=client, report=False)
-    shapes = {"budget.mask_shapes": 900} if request.param == "cameras" else {}
-    return run, platofp.assign(run, settings=platofp.load_settings(CALIBRATED, shapes), client=client)
+    # Single cameras need more shapes, and would leave many of 70 fluxes unused.
+    budget = {"budget.mask_shapes": 900, "budget.flux": 40} if request.param == "cameras" else {}
+    return run, platofp.assign(run, settings=platofp.load_settings(CALIBRATED, budget), client=client)
 
 
 def test_every_budget_holds_and_each_star_counts_once(planned, capsys):
     run, record = planned
     rows = rows_of(run)
     by_unit = pd.crosstab(rows.get("camera", rows["group"]), rows["metric"])
-    for names, limit in ((FLUXES, 70), (["ncob"], 12), (["ecob", "tcob"], 12)):
+    n_fluxes = record["settings"]["budget"]["flux"]
+    for names, limit in ((FLUXES, n_fluxes), (["ncob"], 12), (["ecob", "tcob"], 12)):
         assert 0.8 * limit <= by_unit.filter(names).sum(axis=1).max() <= limit
     shapes = {*rows["mask_nom"], *rows["mask_second"]} - {0}
     assert (
@@ -56,12 +58,12 @@ def test_every_budget_holds_and_each_star_counts_once(planned, capsys):
     assert (
         limits["nominal_depths_only"]
         < record["share_caught"]
-        <= record["bound"]
+        <= record["bound"] + 1e-12
         < limits["no_budgets"]
         < limits["imagettes"]
         < 1
     )
-    assert 0 <= record["gap"] < 2e-3
+    assert -1e-12 <= record["gap"] < 2e-3
     assert min(record["escapes"].values()) >= 0
     show_assignment(record, run)
     assert "Full imagettes" in capsys.readouterr().out

@@ -3,7 +3,7 @@
 import noisy_windows
 import numpy as np
 import pytest
-from platosim_trial import BUDGET, Trial, make_run, make_signals, scores
+from platosim_trial import BUDGET, FAR_SOURCES, Trial, make_run, make_signals, scores
 
 import platofp_dask as platofp
 
@@ -13,9 +13,10 @@ AT_MOST = {"planets_rejected": 1, "fps_cleared": 0.3, "far_cleared": 2, "far_bla
 
 @pytest.fixture(scope="module")
 def planned(shared, client, tmp_path_factory):
-    def planned(tests="calibrated", **options):
+    def planned(tests="calibrated", settings=None, **options):
         run = make_run(shared / "data", tmp_path_factory.mktemp("trial") / "run", client=client, **options)
-        plan = platofp.assign(run, settings=BUDGET | {"assign.tests": tests}, client=client, report=False)
+        settings = BUDGET | {"assign.tests": tests} | (settings or {})
+        plan = platofp.assign(run, settings=settings, client=client, report=False)
         return run, 100 * plan["share_caught"]
 
     return planned
@@ -55,6 +56,15 @@ def test_the_trial_in_flight(first_quarter, scored):
 def test_the_trial_in_flight_over_two_quarters(first_quarter, planned, scored):
     runs = [first_quarter[0], planned(quarter=2)[0]]
     scored(runs, Trial(in_flight=True, has_levels=True), IN_FLIGHT, every=3)
+
+
+def test_a_plan_for_jitter_keeps_its_claim_in_flight(planned, shared, vet):
+    run, claim = planned(settings={"tolerance.jitter_px": 0.0009})
+    rows = make_signals(shared / "data", [run], Trial(in_flight=True, has_levels=True, jitter_px=0.0009))
+    found = scores(vet(rows[~rows["true_kind"].isin(FAR_SOURCES)], run=run).signals)
+    assert found["caught"] >= 87
+    assert found["planets_rejected"] <= 1
+    assert claim == pytest.approx(found["caught"], abs=3)
 
 
 def test_a_psf_that_is_far_too_wide_is_calibrated_away(planned, scored):

@@ -1,10 +1,15 @@
 """The figures of an assignment."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 from matplotlib.figure import Figure
 
 from platofp_dask.report.figures import style
+from platofp_dask.report.text import plan_sample
 from platofp_dask.report.text.assignment import STRATEGY_NAMES
-from platofp_dask.survey.assigned import AssignmentRecord
+from platofp_dask.survey.assigned import AssignmentRecord, Catch, Sample
 
 _LOOKS = {
     "rule": (style.GREY, "x"),
@@ -13,6 +18,11 @@ _LOOKS = {
     "optimum": (style.BLUE, "^"),
     "tailored": (style.PURPLE, "D"),
     "calibrated": (style.GREEN, "o"),
+}
+_JITTER_LOOKS = {
+    plan_sample.PLANNED: {"color": style.GREEN, "marker": "o"},
+    plan_sample.SEARCHED: {"color": style.BLUE, "marker": "s"},
+    plan_sample.STEADY: {"color": style.BLUE, "marker": "^", "linestyle": ":"},
 }
 
 
@@ -53,7 +63,37 @@ def remainder(record: AssignmentRecord) -> Figure:
         axes.barh(list(shares), [100 * max(share, 0) for share in shares.values()], color=colours),
         fmt=" %.2f",
     )
-    axes.set(xlabel="FPs that escape (% of all)")
+    axes.set(xlabel="FPs that escape (% of those from catalogued neighbours)")
     axes.margins(x=0.12)
     axes.invert_yaxis()
     return figure
+
+
+def by_depth(sample: Sample) -> Figure:
+    figure, axes = style.new_figure(size_in=(7.4, 3.2))
+    rows = [row for row in sample["by_depth"] if row["expected_fp"]]
+    _plot_catches(axes, rows, color=style.GREEN, marker="o")
+    axes.set_xticks(range(len(rows)), map(plan_sample.depth_name, rows))
+    axes.set(xlabel="Depth of the signal (ppm)")
+    return figure
+
+
+def by_jitter(sample: Sample) -> Figure:
+    figure, axes = style.new_figure(size_in=(7.4, 3.4))
+    curves = plan_sample.jitter_curves(sample)
+    for name, rows in curves.items():
+        _plot_catches(axes, rows, label=name, **_JITTER_LOOKS[name])
+    names = [plan_sample.jitter_name(row["jitter_px"]) for row in curves[plan_sample.PLANNED]]
+    axes.set_xticks(range(len(names)), names)
+    axes.set(xlabel="Jitter in an hour (px)")
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def _plot_catches(axes: Any, rows: Sequence[Catch], **look: Any) -> None:
+    """Evenly spaced. A share of no FPs leaves a gap."""
+    shares = np.array([row["share_caught"] for row in rows], float)
+    errors = np.array([row["share_caught_error"] for row in rows], float)
+    axes.errorbar(range(len(rows)), 100 * shares, 100 * errors, **look)
+    axes.set(ylabel="FPs caught (%)")
+    axes.grid(axis="y", alpha=0.3)

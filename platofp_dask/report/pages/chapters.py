@@ -10,6 +10,7 @@ from platofp_dask.report.figures import sky as sky_figures
 from platofp_dask.report.figures import windows as window_figures
 from platofp_dask.report.pages import tables
 from platofp_dask.report.text import assignment as assignment_text
+from platofp_dask.report.text import plan_sample
 from platofp_dask.report.text.blocks import TableBlock
 from platofp_dask.report.text.labels import RANK_1_NOTICE, empty_notice, number, percent
 from platofp_dask.survey.assigned import AssignmentRecord
@@ -74,7 +75,10 @@ def _on_assignment(record: AssignmentRecord) -> list[Chapter]:
         )
     ]
     if tables := assignment_text.remainder_tables(record):
-        words = f"{assignment_text.bound_line(record)} A slot's worth is in FPs if every neighbour eclipses."
+        words = (
+            f"{assignment_text.conditions_line(record)} {assignment_text.bound_line(record)} A slot's worth "
+            "is in FPs if every neighbour eclipses."
+        )
         chapters.append(
             Chapter(
                 "assignment_remainder",
@@ -84,7 +88,29 @@ def _on_assignment(record: AssignmentRecord) -> list[Chapter]:
                 tables,
             )
         )
+    if "sample" in record:
+        chapters += _on_the_plans_sample(record)
     return chapters
+
+
+def _on_the_plans_sample(record: AssignmentRecord) -> list[Chapter]:
+    sample = record["sample"]
+    return [
+        Chapter(
+            "assignment_by_depth",
+            "Which FPs are hardest?",
+            f"{plan_sample.DEPTH_WORDS} {plan_sample.sample_line(record)}",
+            partial(assignment_figures.by_depth, sample),
+            [plan_sample.depth_table(sample)],
+        ),
+        Chapter(
+            "assignment_by_jitter",
+            "How well must the pointing be known?",
+            plan_sample.JITTER_WORDS,
+            partial(assignment_figures.by_jitter, sample),
+            [plan_sample.jitter_table(record)],
+        ),
+    ]
 
 
 def _on_efficiencies(run: Run) -> list[Chapter]:

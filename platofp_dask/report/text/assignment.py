@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from platofp_dask.report.text.blocks import Block, Notice, TableBlock, show
 from platofp_dask.report.text.labels import LIMIT_NAMES, number, percent
+from platofp_dask.report.text.plan_sample import depth_table, jitter_name, jitter_table, sample_line
 from platofp_dask.survey.assigned import (
     CAMERAS_FOLDER,
     LIBRARY_FILE,
@@ -42,7 +43,7 @@ def strategies_table(record: AssignmentRecord) -> TableBlock:
         [
             STRATEGY_NAMES[name],
             percent(plan["share_caught"]),
-            percent(plan.get("share_planets_rejected"), ".2f" if name == "calibrated" else ".1f"),
+            _planets_cell(name, plan),
             percent(plan["share_caught_diff"]),
             *(number(plan["used"][limit]) for limit in _SHARED_LIMITS),
             "yes" if plan["fits"] else "no",
@@ -57,6 +58,12 @@ def strategies_table(record: AssignmentRecord) -> TableBlock:
     return TableBlock(caption, [*header, "Fits"], rows)
 
 
+def _planets_cell(name: str, plan: Strategy) -> str:
+    if name == "calibrated":
+        return f"{percent(plan['share_planets_rejected'], '.2f')} (set)"
+    return percent(plan.get("share_planets_rejected"))
+
+
 def remainder_tables(record: AssignmentRecord) -> list[TableBlock]:
     """What a calibrated plan leaves, and what more slots or whole windows would do."""
     if "escapes" not in record:
@@ -68,7 +75,9 @@ def remainder_tables(record: AssignmentRecord) -> list[TableBlock]:
     return [
         TableBlock("The FPs that escape", ["Cause", "% of all FPs"], escapes),
         TableBlock(
-            "From the least that can be measured to the physical limit", ["", "FPs caught (%)"], limits
+            "From the least that can be measured to the most, for catalogued neighbours",
+            ["", "FPs caught (%)"],
+            limits,
         ),
         TableBlock("What one more slot in every camera would buy", ["Budget", "FPs caught"], worth),
     ]
@@ -79,12 +88,23 @@ def planets_line(record: AssignmentRecord) -> str:
     if record["chosen"] == "calibrated":
         return (
             f"The calibrated tests of 'platofp vet' are set to reject {percent(rejected, 'g')} % of "
-            "real planets. The other rows are under the paper's tests."
+            "real planets: that is vet.false_alarm_rate, not a result. The other rows are under the paper's "
+            "tests."
         )
     how_many = "many" if rejected is None else f"{percent(rejected)} % of"
     return (
         f"The paper's tests reject {how_many} real Jupiters "
         "here. To spare them, run 'platofp assign --calibrated', and judge signals with 'platofp vet'."
+    )
+
+
+def conditions_line(record: AssignmentRecord) -> str:
+    """What a calibrated plan's figures rest on."""
+    jitter_px = record["settings"]["tolerance"].get("jitter_px", 0)
+    pointing = f"a jitter of {jitter_name(jitter_px)} px" if jitter_px else "perfect pointing"
+    return (
+        f"The plan's catches are computed, for {pointing} and an instrument within its tolerances. They "
+        "count only the eclipses of catalogued neighbours, and so does the limit that imagettes set."
     )
 
 
@@ -136,9 +156,13 @@ def _outcome(record: AssignmentRecord) -> list[Block]:
     lines = ["The differential noise allows for the pixels that two masks share, which the paper does not."]
     lines.append(realistic_line(record))
     if "bound" in record:
-        lines.append(bound_line(record))
+        lines += [conditions_line(record), bound_line(record)]
+    tables = [strategies_table(record), *remainder_tables(record)]
+    if "sample" in record:
+        tables += [depth_table(record["sample"]), jitter_table(record)]
+        lines.append(sample_line(record))
     lines.append(planets_line(record))
-    return [strategies_table(record), *remainder_tables(record), "\n".join(lines)]
+    return [*tables, "\n".join(lines)]
 
 
 def with_assignment_headlines(lines: list[str], record: AssignmentRecord | None) -> list[str]:
@@ -163,6 +187,7 @@ def with_assignment_headlines(lines: list[str], record: AssignmentRecord | None)
     name = "the best assignment for the paper's tests"
     if record["chosen"] == "calibrated":
         name = "the calibrated plan"
+        caveat += f" {conditions_line(record)}"
     return [
         f"Within the on-board budgets, and with each target's own cameras, {name} {ours}. "
         f"At its best, the paper's rule {rule}.{caveat}",
@@ -171,7 +196,8 @@ def with_assignment_headlines(lines: list[str], record: AssignmentRecord | None)
 
 
 def _catch_and_cost(plan: Strategy) -> str:
+    rejects = "is set to reject" if plan["tests"] == "calibrated" else "rejects"
     return (
-        f"catches {percent(plan['share_caught'])} % of false positives in expectation and rejects "
+        f"catches {percent(plan['share_caught'])} % of false positives in expectation and {rejects} "
         f"{percent(plan['share_planets_rejected'])} % of real Jupiters"
     )
