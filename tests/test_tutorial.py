@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
+import platofp_dask as platofp
+
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 NOTEBOOK = (ROOT / "docs/tutorial.ipynb").read_text()
 
@@ -55,9 +57,10 @@ def test_star_1_is_the_threat(tutorial):
 def test_the_plan_tailors_a_mask_to_stars_1_and_2(tutorial):
     assert tutorial.inspection.assignment["metric"].item() == "tfx"
     assert tutorial.plan["share_caught"] > 0.97
+    assert not tutorial.second.flat[tutorial.images[100].argmax()]
     for star in (1, 2):
         assert tutorial.second.flat[tutorial.images[star].argmax()]
-        assert tutorial.second_share[star] > 2 * tutorial.nominal_share[star]
+        assert tutorial.second_share[star] > 10 * tutorial.nominal_share[star]
 
 
 def test_only_the_second_mask_tells_the_skies_apart(tutorial):
@@ -66,8 +69,22 @@ def test_only_the_second_mask_tells_the_skies_apart(tutorial):
     for signal in (binary, planet):
         assert signal.depth_ppm == pytest.approx(1000, rel=0.3)
         assert round(signal.period_d) == 6
-    assert planet.second_depth_ppm == pytest.approx(planet.depth_ppm, rel=0.1)
-    assert 2 * binary.depth_ppm < binary.second_depth_ppm < 4000  # the top of the last figure
+    assert planet.second_depth_ppm < planet.depth_ppm + 2 * planet.second_depth_error_ppm
+    assert binary.second_depth_ppm > 10 * binary.depth_ppm
+    for signal, star in ((binary, 1), (planet, 100)):
+        line = tutorial.second_share[star] / tutorial.nominal_share[star]
+        assert line / 2 < signal.second_depth_ppm / signal.depth_ppm < 2 * line
+
+
+def test_with_a_perfect_instrument_the_binary_lies_on_its_line(tutorial, tmp_path, client):
+    settings = {"position_px": 0, "psf_width": 0, "flux": 0, "kinds": ["neighbour"], "n_signals": 1}
+    rows = platofp.simulate(
+        tutorial.run, out=tmp_path / "s.csv", settings={"simulate": settings}, client=client
+    )
+    (signal,) = rows.itertuples()
+    star = signal.true_source_id
+    on_line_ppm = signal.second_depth_ppm * tutorial.nominal_share[star] / tutorial.second_share[star]
+    assert signal.depth_ppm == pytest.approx(on_line_ppm, abs=3 * signal.depth_error_ppm)
     assert binary.depth_ppm > 1e6 * tutorial.nominal_share[2]
 
 
