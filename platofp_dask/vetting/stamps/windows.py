@@ -83,8 +83,12 @@ def _with_error_floor(measured: Measurement, scene: Scene, nominal: np.ndarray) 
     hidden = np.minimum(_HIDDEN_SHARE, _MOST_HIDDEN_IN_PIXEL * image)
     levels = measured.levels.copy()
     missed_e_s = scene.badly_missed_e_s(levels[N_READOUTS:])
+    model_e_s = scene.starlight_e_s()
+    excess_e_s = levels[N_READOUTS:] - model_e_s
     # The test fits the levels again, and these would lead it astray.
     levels[N_READOUTS:][missed_e_s > 0] = np.nan
+    # The test's own errors are shares of the model's light, so they cannot reach a pixel far above it.
+    missed_e_s = np.where(excess_e_s > model_e_s, excess_e_s, missed_e_s)
     in_pixels = np.diag(np.hypot(hidden, (missed_e_s / stars.flux_e_s[0]).clip(max=_MOST_IN_A_KNOT)))
     loss_e_s = measured.readouts[N_READOUTS:][nominal].sum() / image[nominal].sum()
     errors_e_s = loss_e_s * np.vstack([moved - image, knots, in_pixels])
