@@ -23,8 +23,8 @@ from platofp_dask.window.pixels import N_PIXELS, SIDE_PX, expose_at, window_corn
 from platofp_dask.window.saturation import USUAL_FULL_WELL_E
 
 # What a task needs of each row.
-WHOLE_COLUMNS = ["number", "source_id", "quarter", "unit", "tile", "ccd", "mask_nom", "mask_second"]
-REAL_COLUMNS = [
+INT_COLUMNS = ["number", "source_id", "quarter", "unit", "tile", "ccd", "mask_nom", "mask_second"]
+FLOAT_COLUMNS = [
     *("p_mag", "ra", "dec", "window_x_px", "window_y_px", "duration_h", "n_transits"),
     *READOUTS,
     *ERRORS,

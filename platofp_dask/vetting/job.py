@@ -13,7 +13,7 @@ from platofp_dask.instrument.views import notices, unit_column
 from platofp_dask.survey.chosen_windows import in_batches
 from platofp_dask.survey.results import SYNTHETIC_NOTICE
 from platofp_dask.vetting.evidence.priors import make_priors
-from platofp_dask.vetting.experiments import REAL_COLUMNS, SERIES_COLUMNS, WHOLE_COLUMNS, judge_tile
+from platofp_dask.vetting.experiments import FLOAT_COLUMNS, SERIES_COLUMNS, INT_COLUMNS, judge_tile
 from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
 from platofp_dask.vetting.judged import Judged, joined
 from platofp_dask.vetting.quarters import Quarters
@@ -77,7 +77,7 @@ def judge_rows(rows: pd.DataFrame, quarters: Quarters, *, with_pages: bool) -> t
     is_left_out = rows[list(FLAGS)].any(axis=1).to_numpy(bool, copy=True)
     places = np.flatnonzero((rows["problem"] == "") & ~is_left_out)
     usable = rows.iloc[places]
-    windows = pd.concat([usable[WHOLE_COLUMNS].astype(np.int64), usable[REAL_COLUMNS].astype(float)], axis=1)
+    windows = pd.concat([usable[INT_COLUMNS].astype(np.int64), usable[FLOAT_COLUMNS].astype(float)], axis=1)
     if "measurement" in usable:
         windows[SERIES_COLUMNS] = usable[SERIES_COLUMNS]
         windows["has_page"] = usable["has_page"].astype(bool)

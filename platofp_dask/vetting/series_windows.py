@@ -13,7 +13,7 @@ from platofp_dask.series.read import Found, gather_series
 from platofp_dask.series.spills import NOT_GIVEN, WindowKey
 from platofp_dask.support.log import log
 from platofp_dask.survey.listed import listed_targets
-from platofp_dask.vetting.experiments import REAL_COLUMNS
+from platofp_dask.vetting.experiments import FLOAT_COLUMNS
 from platofp_dask.vetting.findings import numbers_with_pages
 from platofp_dask.vetting.masks import with_masks, with_metrics_readouts
 from platofp_dask.vetting.quarters import Quarters
@@ -84,7 +84,7 @@ def _measured(rows: pd.DataFrame, ephemerides: Ephemerides, folder: Path, quarte
     found = pd.DataFrame.from_dict({n: row for result in results for n, row in result.items()}, "index")
     for name in ("mask_second", "metric", "problem"):
         rows.loc[found.index, name] = found.pop(name) if len(found) else []
-    columns = dict.fromkeys([*rows, *found, *REAL_COLUMNS, "measurement", "n_noise_epochs", "remark"])
+    columns = dict.fromkeys([*rows, *found, *FLOAT_COLUMNS, "measurement", "n_noise_epochs", "remark"])
     rows = rows.join(found).reindex(columns=list(columns))
     return with_metrics_readouts(rows, [])
 

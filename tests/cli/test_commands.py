@@ -11,6 +11,7 @@ from filelock import FileLock
 from helpers import DATA, ROOT, assert_same_results, command, platofp_command
 
 import platofp_dask as platofp
+from platofp_dask.cli.vetting import with_processes_for_long_series
 
 
 @pytest.mark.parametrize(
