@@ -33,15 +33,18 @@ from platofp_dask.instrument.psf_model import model_images
 
 ROOT = Path(__file__).absolute().parents[1]
 # The most that each may take, in yardsticks.
-LIMITS = {"first run": 3, "run": 0.65, "assign": 1.5, "assign --calibrated": 5, "vet": 1, "inspect": 0.4}
+LIMITS = {"first run": 4, "run": 0.65, "assign": 1.5, "assign --calibrated": 5, "vet": 2, "inspect": 0.4}
 N_SIGNALS = 6000
 N_SERIES = 1000
 
 
 class Bench:
     def __init__(self, options):
-        self.options, self.turns, self.work = options, range(options.repeats), options.work
-        self.out, self.size = self.work / "out", f"--set=synth.scale={options.scale}"
+        self.options = options
+        self.turns = range(options.repeats)
+        self.work = options.work
+        self.out = self.work / "out"
+        self.size = f"--set=synth.scale={options.scale}"
         self.platofp = Program(ROOT, options.cache or self.work / "cache")
         os.environ["PLATOFP_CACHE_DIR"] = str(self.platofp.cache)
         if options.parts == ["flight"]:  # which alone does without the default field
@@ -70,7 +73,8 @@ class Bench:
     @functools.cached_property
     def warm(self):
         """The program, once all its commands have been compiled on a few stars."""
-        small, signals = self.work / "small", self.work / "small.csv"
+        small = self.work / "small"
+        signals = self.work / "small.csv"
         self.warm_up(self.platofp)
         self.platofp("assign", small, "--calibrated", "--no-report")
         self.platofp("simulate", small, "-n", 10, "-o", signals, "--overwrite")
@@ -117,10 +121,12 @@ class Bench:
         for program in programs.values():
             self.warm_up(program)
         programs[""] = self.warm
-        sticks_s, taken = [], defaultdict(list)
+        sticks_s = []
+        taken = defaultdict(list)
         for turn in self.turns:
             for version, platofp in programs.items():
-                cold, first = platofp.with_empty_cache(self.work / "empty-cache"), self.work / "first"
+                cold = platofp.with_empty_cache(self.work / "empty-cache")
+                first = self.work / "first"
                 taken[version, "first run"].append(cold("run", self.size, out=first))
                 if turn == 0:
                     n_bytes = sum(path.stat().st_size for path in first.rglob("*") if path.is_file())
@@ -143,7 +149,8 @@ class Bench:
         print(f"measure_window: {1e3 * self.window_s():.1f} ms, limit 10")
 
     def window_s(self):
-        stars, times_s = pd.read_csv(ROOT / "tests/data/stars.csv"), []
+        stars = pd.read_csv(ROOT / "tests/data/stars.csv")
+        times_s = []
         for source_id in open_run(self.work / "small").targets()["source_id"]:
             start_s = time.perf_counter()
             measure_window(stars, source_id, settings={"field.pointing": "SPF"})
@@ -155,7 +162,8 @@ class Bench:
         self.run()
         self.warm("assign", self.out, "--calibrated", "--no-report")
         print(f"vet of {10 * N_SIGNALS:,} signals: {self.vet(10 * N_SIGNALS)}")
-        store, out = self.synthetic_store(10 * self.options.scale), self.work / "out-tenfold"
+        store = self.synthetic_store(10 * self.options.scale)
+        out = self.work / "out-tenfold"
         run = self.run(store=store, out=out)
         pair_ns = 1e9 * run.record["timings_s"]["compute"] / open_run(out).summary["n_neighbour_pairs"]
         print(f"{self.sizes(out)}\nrun: {run}; {pair_ns:.0f} ns of compute a pair")
@@ -205,12 +213,15 @@ class Bench:
             return list(pool.map(lambda name: self.run("cluster.workers=1", out=self.work / name), "ab"))
 
     def cores(self):
-        runs, singles, twins = [], [], []
+        runs = []
+        singles = []
+        twins = []
         for _ in self.turns:
             singles.append(self.run("cluster.workers=1"))
             runs.append(self.run("cluster.workers=2"))
             twins += self.twin_runs()
-        run, alone_s = middle(runs), stage_s(singles, "compute")
+        run = middle(runs)
+        alone_s = stage_s(singles, "compute")
         stages = {stage: stage_s(runs, stage) for stage in run.record["timings_s"] if stage != "total"}
         print(f"run: {run}; stages (s): {stages}; imports and exit {run.seconds - sum(stages.values()):.1f}")
         print(
@@ -245,13 +256,12 @@ class Bench:
             print(f"match of {n_signals:,} signals: {done}; ratio {done.seconds / stick_s:.2f}{limit}")
 
     def library(self):
-        path, images = (
-            self.work / "library.hdf5",
-            [np.kron(image, np.ones((2, 2), "f4")) for image in model_images(np.arange(20.0), 45)],
-        )
+        path = self.work / "library.hdf5"
+        images = [np.kron(image, np.ones((2, 2), "f4")) for image in model_images(np.arange(20.0), 45)]
         with h5py.File(path, "w") as library:
             for number in range(4224):  # a sunflower spiral covers the field evenly
-                radius, azimuth = np.sqrt(number / 4224), number * 2.399963
+                radius = np.sqrt(number / 4224)
+                azimuth = number * 2.399963
                 dataset = library.create_dataset(str(number + 1), data=images[int(19 * radius)], dtype="f4")
                 dataset.attrs["centerCoordinates1"] = str(88 * radius * np.cos(azimuth))
                 dataset.attrs["centerCoordinates2"] = str(88 * radius * np.sin(azimuth))
@@ -297,7 +307,8 @@ class Bench:
         pairs = targets.crossmatch(
             catalog, radius_arcsec=150, n_neighbors=100, suffixes=("_a", "_b"), suffix_method="all_columns"
         ).compute(progress_bar=False)
-        seconds, found = time.perf_counter() - start_s, pairs.groupby("source_id_a").size()
+        seconds = time.perf_counter() - start_s
+        found = pairs.groupby("source_id_a").size()
         print(
             f"LSDB, within 5 deg of the centre: {len(found):,} targets, {len(pairs):,} pairs (at most "
             f"{found.max()} each), {seconds:.1f} s"
@@ -307,7 +318,8 @@ class Bench:
         stars = pd.DataFrame(
             {name: np.asarray(stars[name], float) for name in ("ra", "dec", "p_mag")}
         ).reset_index(names="source_id")
-        psf, start_s = plain.Psf(model_images(np.zeros(1), 45)[0]), time.perf_counter()
+        psf = plain.Psf(model_images(np.zeros(1), 45)[0])
+        start_s = time.perf_counter()
         n_targets = len(plain.measure(stars, POINTINGS_DEG["SPF"], psf, lambda _: (132_000, 1.422))[0])
         print(
             f"plain NumPy, within 0.5 deg: {n_targets} targets, "

@@ -71,6 +71,7 @@ def test_only_the_second_mask_tells_the_skies_apart(tutorial):
         assert round(signal.period_d) == 6
     assert planet.second_depth_ppm < planet.depth_ppm + 2 * planet.second_depth_error_ppm
     assert binary.second_depth_ppm > 10 * binary.depth_ppm
+    assert binary.depth_ppm > 1e6 * tutorial.nominal_share[2]
     for signal, star in ((binary, 1), (planet, 100)):
         line = tutorial.second_share[star] / tutorial.nominal_share[star]
         assert line / 2 < signal.second_depth_ppm / signal.depth_ppm < 2 * line
@@ -85,7 +86,6 @@ def test_with_a_perfect_instrument_the_binary_lies_on_its_line(tutorial, tmp_pat
     star = signal.true_source_id
     on_line_ppm = signal.second_depth_ppm * tutorial.nominal_share[star] / tutorial.second_share[star]
     assert signal.depth_ppm == pytest.approx(on_line_ppm, abs=3 * signal.depth_error_ppm)
-    assert binary.depth_ppm > 1e6 * tutorial.nominal_share[2]
 
 
 def test_the_true_source_is_named(tutorial):

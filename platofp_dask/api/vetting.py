@@ -54,7 +54,7 @@ def vet(
         of Kepler, K2 and TESS need no run: give the stars around the targets, as a store, files or a table.
     signals : path, or pandas, astropy or Arrow table
         A row for each window of a signal: `source_id`, `depth_ppm` and `depth_error_ppm` or `duration_h`
-        (in hours), and any of `second_depth_ppm`, `shift_x_px` and `shift_y_px`. docs/vetting.md has all.
+        (in hours), and any of `second_depth_ppm`, `shift_x_px` and `shift_y_px`. docs/signals.md has all.
     out : path
         The folder to write.
     settings : mapping, path or Settings, optional
@@ -197,8 +197,8 @@ def simulate(
     >>> platofp.simulate(run, out="signals.csv", settings={"simulate.n_signals": 20})["signal"].nunique()
     20
     """
-
-    finished, path = open_run(run), Path(out).expanduser()
+    finished = open_run(run)
+    path = Path(out).expanduser()
     resolved = _settings_for("simulate", finished, settings)
     if path.suffix.lower() not in (".csv", ".parquet"):
         raise PlatofpError(f"The file's name must end in .csv or .parquet, but is {path}.")
