@@ -6,9 +6,9 @@ import numpy as np
 
 from platofp_dask.series.readouts import Readouts
 from platofp_dask.series.records import SingleEvents, WindowMeasurement
+from platofp_dask.window.calibrated.readouts import N_READOUTS
 
 MOST_EVENTS = 12
-_N_MASK_READOUTS = 4
 _BINS_IN_A_FOLD = 44
 _BINS_IN_AN_EVENT = 32
 
@@ -33,8 +33,8 @@ def shown_series(found: WindowMeasurement, readouts: Readouts) -> ShownSeries:
     curves = found.curves
     # A depth is a loss, but a shift is a change.
     signs = np.array([1, 1, -1, -1])
-    change = signs * (np.nan_to_num(curves.change) @ readouts.weights[:_N_MASK_READOUTS].T)
-    fit = np.outer(curves.shape, -signs * readouts.readouts[:_N_MASK_READOUTS])
+    change = signs * (np.nan_to_num(curves.change) @ readouts.weights[:N_READOUTS].T)
+    fit = np.outer(curves.shape, -signs * readouts.readouts[:N_READOUTS])
     rows = Curve(curves.from_middle_h, change, fit)
 
     all_d = np.unique(curves.event_d)
@@ -45,8 +45,8 @@ def shown_series(found: WindowMeasurement, readouts: Readouts) -> ShownSeries:
         _binned(rows, np.ones(len(fit), bool), _BINS_IN_A_FOLD),
         event_curves,
         found.events,
-        readouts.readouts[_N_MASK_READOUTS:],
-        readouts.errors[_N_MASK_READOUTS:],
+        readouts.readouts[N_READOUTS:],
+        readouts.errors[N_READOUTS:],
     )
 
 

@@ -59,11 +59,12 @@ def measure_signal(
         return SignalMeasurement([None] * len(windows), problems, 0, np.nan, "")
 
     significance = _significance(list(measured.values()))
-    remark = ""
+    remarks = []
     if significance < _LEAST_SIGNIFICANCE and not any(map(_shows_a_change, measured.values())):
-        remark = missing_event_remark(ephemeris, significance, dip, next(iter(measured)).time_d.mean())
+        remarks.append(missing_event_remark(ephemeris, significance, dip, next(iter(measured)).time_d.mean()))
+    remarks += dict.fromkeys(remark for fit in measured for remark in fit.remarks)
     found = [measured[fits[n]] if n in fits else None for n in range(len(windows))]
-    return SignalMeasurement(found, problems, n_epochs, significance, remark)
+    return SignalMeasurement(found, problems, n_epochs, significance, " ".join(remarks))
 
 
 def _require_one_clock(series: WindowSeries, ephemeris: Ephemeris) -> None:

@@ -87,4 +87,4 @@ class SignalMeasurement(NamedTuple):
     problems: list[str]
     n_noise_epochs: float  # independent epochs with no event, behind the covariances
     significance: float  # of the event in all light curves together
-    remark: str  # what a user should check, if no event is seen
+    remark: str  # what a user should check, such as that no event is seen

@@ -8,6 +8,7 @@ from platofp_dask.series.records import WindowSeries
 
 LEAST_ROWS = 12
 _LEAST_FILLED_SHARE = 0.8  # of a channel's rows
+_TOO_MANY_BLANKS = ", since over a fifth of the rows lack a value. If that matters, flag those rows."
 
 
 class Unmeasurable(Exception):
@@ -26,6 +27,7 @@ class Usable(NamedTuple):
     motion_px: np.ndarray | None  # [x or y, row]
     is_measured: np.ndarray  # for each given channel
     levels: np.ndarray  # a typical value of each given channel
+    remarks: list[str]  # on what was given, and is not used
 
 
 def usable_part(series: WindowSeries) -> Usable:
@@ -35,6 +37,10 @@ def usable_part(series: WindowSeries) -> Usable:
     is_measured = n_filled >= max(1, _LEAST_FILLED_SHARE * n_filled.max(initial=0))
     is_usable = is_filled[is_measured].all(axis=0) & is_measured.any()
 
+    remarks = []
+    if n_sparse := np.count_nonzero(~is_measured & (n_filled > 0)):
+        remarks.append(f"{n_sparse} readout(s) or pixel(s) are left out{_TOO_MANY_BLANKS}")
+
     motion_px = None
     if series.motion_px is not None:
         given_px = np.ascontiguousarray(series.motion_px.T, float)
@@ -42,6 +48,8 @@ def usable_part(series: WindowSeries) -> Usable:
         if has_motion.sum() >= _LEAST_FILLED_SHARE * is_usable.sum():
             is_usable = has_motion
             motion_px = given_px
+        elif has_motion.any():
+            remarks.append(f"The pointing series is left out{_TOO_MANY_BLANKS}")
 
     rows = np.flatnonzero(is_usable)
     rows = rows[np.argsort(series.time_d[rows], kind="stable")]
@@ -62,6 +70,6 @@ def usable_part(series: WindowSeries) -> Usable:
     if not series.flux_weights[is_measured].any():
         raise Unmeasurable("The flux is blank or constant. Check the series.", series)
     changes = values[is_measured] - levels[is_measured, None]
-    return Usable(
-        time_d, changes, None if motion_px is None else motion_px.take(rows, axis=1), is_measured, levels
-    )
+    if motion_px is not None:
+        motion_px = motion_px.take(rows, axis=1)
+    return Usable(time_d, changes, motion_px, is_measured, levels, remarks)

@@ -19,7 +19,7 @@ _LEAST_BOX_SHARE = 0.6
 _MOST_TREND_VARIANCE = 20
 # Eclipses that fill more of the period leave too little to fit a trend to, if the secondary is left out too.
 _MOST_DUTY_FOR_SECONDARY = 0.15
-# Another signal that covers more of this one's events is this one under another name.
+# Another signal that covers more of this one's events leaves too little of them.
 _MOST_COVERED_SHARE = 0.75
 _OF_ROWS = (
     *("time_d", "values", "event_d", "from_middle_d", "usual_profile"),
@@ -53,7 +53,7 @@ class WindowFit:
     def __init__(self, series: WindowSeries, ephemeris: Ephemeris, others: Sequence[Ephemeris]) -> None:
         self.series = series
         self.ephemeris = ephemeris
-        self.time_d, self.values, motion_px, self.is_measured, self.levels = usable_part(series)
+        self.time_d, self.values, motion_px, self.is_measured, self.levels, self.remarks = usable_part(series)
         self.flux_weights = series.flux_weights[self.is_measured].astype(float)
         self.cadence_d = float(np.median(np.diff(self.time_d)))
         self.pieces = find_pieces(self.time_d, self.cadence_d)
@@ -70,6 +70,8 @@ class WindowFit:
                 series,
             )
         for other in others:
+            if self._is_covered_by(other):
+                self._require_the_same_events(other)
             self.leave_out(other)
         self.is_outside_signals = self.is_quiet.copy()
         if ephemeris.duration_d < _MOST_DUTY_FOR_SECONDARY * ephemeris.period_d:
@@ -79,9 +81,23 @@ class WindowFit:
     def leave_out(self, other: Ephemeris) -> None:
         """Drop the rows in the events of another signal."""
         is_other = other.touches(self.time_d, self.cadence_d)
-        if is_other[self.is_event].mean() < _MOST_COVERED_SHARE:
+        if not self._is_covered_by(other):
             self.is_event &= ~is_other
         self.is_quiet &= ~is_other
+
+    def _is_covered_by(self, other: Ephemeris) -> bool:
+        return other.touches(self.time_d[self.is_event], self.cadence_d).mean() >= _MOST_COVERED_SHARE
+
+    def _require_the_same_events(self, other: Ephemeris) -> None:
+        """One signal may be listed twice, as with twice its period. Two that differ cannot be told apart."""
+        shorter_d, longer_d = sorted([self.ephemeris.duration_d, other.duration_d])
+        apart_d = np.median(np.abs(other.from_middle_d(self.event_d[self.is_event])))
+        if apart_d > shorter_d / 4 or longer_d > 1.5 * shorter_d:
+            raise Unmeasurable(
+                "Its events fall within those of another signal. If the two are one, list it once.",
+                self.series,
+            )
+        self.remarks.append("Another signal of this star has the same events, so the depth is that of both.")
 
     def excerpt(self, start_d: float, end_d: float) -> "WindowFit":
         """The same fit to the rows of a shorter time."""

@@ -3,16 +3,25 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 log = logging.getLogger("platofp")
 _SECONDS_BETWEEN_LINES = 10
+_MOST_WARNINGS = 5
 
 
 def printable(text: str) -> str:
     """Text from a file or a file name must not steer the terminal."""
     return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)
+
+
+def warn_of_some(messages: Sequence[str], of_the_rest: str) -> None:
+    """Warn of the first few. `of_the_rest` follows the number of the others."""
+    for message in messages[:_MOST_WARNINGS]:
+        log.warning(message)
+    if len(messages) > _MOST_WARNINGS:
+        log.warning(f"{len(messages) - _MOST_WARNINGS:,} {of_the_rest}")
 
 
 @contextmanager

@@ -14,8 +14,8 @@ from platofp_dask.vetting.evidence.experiment import Experiment, Measurement, Wi
 from platofp_dask.vetting.evidence.priors import Priors, stars_per_px2
 from platofp_dask.vetting.evidence.table_psf import TablePsf
 from platofp_dask.vetting.judged import Judged, judge
-from platofp_dask.vetting.measured import as_tabled
 from platofp_dask.vetting.motions import motions_of
+from platofp_dask.vetting.series.measured import as_tabled
 from platofp_dask.vetting.signals import ERRORS, LEVELS, READOUT_UNITS, READOUTS
 from platofp_dask.vetting.window_geometry import Columns, sky_to_pixels
 from platofp_dask.window.calibrated.readouts import mask_pixels

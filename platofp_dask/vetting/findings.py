@@ -15,10 +15,10 @@ from platofp_dask.survey.results import RUN_FORMAT, write_csv
 from platofp_dask.vetting.batch_check import check_errors, error_notice, level_notices
 from platofp_dask.vetting.evidence.shown import Shown
 from platofp_dask.vetting.judged import Judged
-from platofp_dask.vetting.measured import measured_table
 from platofp_dask.vetting.motions import warn_of_drift
 from platofp_dask.vetting.parents import parents_of, weighed_with
 from platofp_dask.vetting.score import score
+from platofp_dask.vetting.series.measured import measured_table
 from platofp_dask.vetting.sources import source_table
 from platofp_dask.vetting.verdicts import verdict_table
 

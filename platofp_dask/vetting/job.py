@@ -17,8 +17,8 @@ from platofp_dask.vetting.experiments import FLOAT_COLUMNS, INT_COLUMNS, SERIES_
 from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
 from platofp_dask.vetting.judged import Judged, joined
 from platofp_dask.vetting.quarters import Quarters
-from platofp_dask.vetting.series_signals import ephemeris_rows
-from platofp_dask.vetting.series_windows import measure_windows
+from platofp_dask.vetting.series.signals import ephemeris_rows
+from platofp_dask.vetting.series.windows import measure_windows
 from platofp_dask.vetting.signals import read_signals
 from platofp_dask.vetting.windows import find_windows
 from platofp_dask.window.saturation import FLAGS

@@ -193,3 +193,25 @@ def test_a_quarter_gets_a_trend_as_supple_as_its_variability_needs(random, spots
     assert found.knot_spacing_d == knot_spacing_d
     assert found.loss == pytest.approx([20], abs=0.25)
     assert found.n_events == 29
+
+
+def test_an_event_within_another_signals_is_not_measured_but_a_twin_is(random):
+    series = window(random, [20.0])
+    measured = measure_signal([series], Ephemeris(1.33, np.nan, 1.5), [EPHEMERIS])
+    assert measured.windows == [None]
+    assert "within those of another signal" in measured.problems[0]
+    twin = measure_signal([series], EPHEMERIS._replace(period_d=6.2), [EPHEMERIS])
+    assert twin.windows[0].loss == pytest.approx([20], abs=1)
+    assert "the same events" in twin.remark
+
+
+def test_a_readout_or_a_pointing_series_with_many_blanks_is_not_dropped_in_silence(random):
+    series = window(random, [20.0, 5])
+    motion_px = random.normal(0, 0.002, (len(TIME_D), 2))
+    motion_px[::4] = np.nan
+    assert (
+        "pointing series is left out"
+        in measure_signal([series._replace(motion_px=motion_px)], EPHEMERIS).remark
+    )
+    series.values[TIME_D > 7, 1] = np.nan
+    assert "1 readout(s) or pixel(s) are left out" in measure_signal([series], EPHEMERIS).remark

@@ -11,16 +11,16 @@ from astropy.time import Time
 
 from platofp_dask import PlatofpError, load_settings
 from platofp_dask.cluster.client import Cluster
-from platofp_dask.series.columns import series_layout
-from platofp_dask.series.read import gather_series
-from platofp_dask.series.spills import WindowKey, spilled_windows
+from platofp_dask.series.files.columns import series_layout
+from platofp_dask.series.files.picked_rows import WindowKey, picked_windows
+from platofp_dask.series.files.read import gather_series
 from platofp_dask.tables.detect import open_table
 
 STAR = 5500000000000111973
 TIME_D = 10 + np.arange(20) / 144
 FLUX_E = 50_000.0 + np.arange(20)
 PIXELS_E = np.arange(20 * 36, dtype=float).reshape(20, 36)
-ONE_WINDOW = WindowKey(STAR, -1, -1, -1)
+ONE_WINDOW = WindowKey(STAR, -1, -1, 1)
 
 
 @pytest.fixture
@@ -28,8 +28,8 @@ def read(client, tmp_path):
     def read(path, wanted=(STAR,), **columns):
         settings = load_settings({"series.columns": columns})
         cluster = Cluster(settings.cluster, client, tmp_path / "logs")
-        found = gather_series([path], np.array(wanted), settings, tmp_path / "spills", cluster)
-        windows = spilled_windows(tmp_path / "spills", STAR)
+        found = gather_series([path], np.array(wanted), settings, tmp_path / "picked", cluster)
+        windows = picked_windows(tmp_path / "picked", STAR)
         assert set(windows) == {key for key in found.windows if key.source_id == STAR}
         return windows, found.notes
 
@@ -47,8 +47,8 @@ def test_a_long_table_gives_each_window_of_the_wanted_stars(read, tmp_path):
     parts[3].loc[4, "flag"] = 8
     pd.concat(parts).sort_values("time_d").to_csv(tmp_path / "all.csv", index=False)
     windows, _ = read(tmp_path / "all.csv")
-    assert [path.name for path in (tmp_path / "spills").iterdir()] == [str(STAR)]
-    second = windows[WindowKey(STAR, 2, -1, -1)]
+    assert [path.name for path in (tmp_path / "picked").iterdir()] == [str(STAR)]
+    second = windows[WindowKey(STAR, 2, -1, 1)]
     assert second.values[0].tolist() == (2 * FLUX_E).tolist()
     assert np.isnan(second.values[1:]).all()
     assert np.flatnonzero(np.isnan(second.time_d)).tolist() == [4]
@@ -71,7 +71,7 @@ def test_a_folder_names_its_windows_and_tells_what_it_passes_over(read, tmp_path
         rows.to_csv(tmp_path / "in" / name, index=False)
     (tmp_path / "in" / "README").write_text("Some light curves\n")
     windows, notes = read(tmp_path / "in", time_s="T", flux="F")
-    assert set(windows) == {WindowKey(STAR, -1, 12, 3), WindowKey(STAR, 2, -1, -1)}
+    assert set(windows) == {WindowKey(STAR, -1, 12, 3), WindowKey(STAR, 2, -1, 1)}
     assert all(found.time_d == pytest.approx(TIME_D) for found in windows.values())
     assert not any(found.is_in_electrons for found in windows.values())
     assert ["README" in note for note in notes] == [True]
@@ -130,4 +130,45 @@ def test_one_id_that_happens_to_look_rounded_is_read_however_often_it_stands(rea
     star = 5500000000000000000
     pd.DataFrame({"source_id": star, "time_d": TIME_D, "flux_e": FLUX_E}).to_parquet(tmp_path / "one.parquet")
     read(tmp_path / "one.parquet", wanted=(star,))
-    assert len(spilled_windows(tmp_path / "spills", star)) == 1
+    assert len(picked_windows(tmp_path / "picked", star)) == 1
+
+
+@pytest.mark.parametrize("given", ["", "camera=12", "camera=12/Q2", "camera=12/Q2/part.csv"])
+def test_the_folders_name_the_window_whichever_of_them_is_given(read, tmp_path, given):
+    (tmp_path / "in/camera=12/Q2").mkdir(parents=True)
+    pd.DataFrame({"time_d": TIME_D, "flux_e": FLUX_E}).to_csv(tmp_path / "in/camera=12/Q2/part.csv")
+    assert set(read(tmp_path / "in" / given)[0]) == {WindowKey(STAR, -1, 12, 2)}
+
+
+def test_centroids_and_motions_from_a_far_origin_keep_their_digits(read):
+    place_px = 4200 + 1e-5 * np.arange(20)
+    names = ("centroid_x_px", "motion_x_px", "motion_y_px")
+    rows = pd.DataFrame({"time_d": TIME_D, "flux_e": FLUX_E} | dict.fromkeys(names, place_px))
+    found = read(rows)[0][ONE_WINDOW]
+    assert found.values[2].tolist() == found.motion_px[0].tolist() == place_px.tolist()
+    assert "only one of motion_x_px" in read(rows.drop(columns="motion_y_px"))[1][0]
+
+
+def test_files_on_two_clocks_and_with_or_without_a_quarter_are_one_window(read, tmp_path):
+    (tmp_path / "in").mkdir()
+    pd.DataFrame({"btjd": TIME_D, "flux_e": FLUX_E}).to_csv(tmp_path / "in/a.csv", index=False)
+    later = pd.DataFrame({"bjd": 2_457_001 + TIME_D, "flux_e": FLUX_E, "quarter": 1})
+    later.to_csv(tmp_path / "in/b.csv", index=False)
+    (found,) = read(tmp_path / "in")[0].values()
+    assert found.time_d - 2_457_000 == pytest.approx(np.r_[TIME_D, TIME_D + 1])
+    assert found.zero_bjd == 0
+
+
+@pytest.mark.parametrize(
+    ("n_imagettes", "n_channels", "told"), [(20, 36, "readouts are"), (4, 4, "imagettes are")]
+)
+def test_imagettes_replace_readouts_only_if_they_span_about_as_long(
+    read, tmp_path, n_imagettes, n_channels, told
+):
+    (tmp_path / "in").mkdir()
+    pq.write_table(pa.table({"time_d": TIME_D, "flux_e": FLUX_E}), tmp_path / "in/a.parquet")
+    imagettes = pa.table({"time_d": TIME_D, "pixels_e": PIXELS_E.tolist()})
+    pq.write_table(imagettes[:n_imagettes], tmp_path / "in/b.parquet")
+    found = read(tmp_path / "in")[0][ONE_WINDOW]
+    assert found.values.shape == (n_channels, 20)
+    assert f"{told} left out" in found.remark

@@ -23,4 +23,3 @@ _BAD_IN_TESS = _BAD_POINTING | 2**4 | 2**7 | 2**14
 KEPLER = Mission("Kepler", "quarter", 2_454_833.0, 3.98, 1.3e10, 150_000, _BAD_IN_KEPLER)
 K2 = KEPLER._replace(name="K2", period_name="campaign")
 TESS = Mission("TESS", "sector", 2_457_000.0, 21.0, 1.5e8, 80_000, _BAD_IN_TESS)
-MISSIONS = (KEPLER, K2, TESS)

@@ -11,13 +11,11 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
 from platofp_dask.outputs.folders import OutputFolder, claim
-from platofp_dask.series.read import SeriesFile
+from platofp_dask.series.files.read import SeriesFile
 from platofp_dask.series.stamps.files import PixelFile, read_pixel_file
 from platofp_dask.series.stamps.telling import may_be_fits
 from platofp_dask.store.tiles import Store, is_store, open_store
-from platofp_dask.support.log import log
-
-_MOST_NOTES_TOLD = 5
+from platofp_dask.support.log import log, warn_of_some
 
 
 def read_pixel_files(files: list[SeriesFile], cluster: Cluster) -> tuple[list[PixelFile], list[str]]:
@@ -32,10 +30,7 @@ def read_pixel_files(files: list[SeriesFile], cluster: Cluster) -> tuple[list[Pi
             notes.append(its)
     if len(notes) == len(files):
         raise PlatofpError(f"None of the files is a pixel file that can be read. {notes[0]}")
-    for note in notes[:_MOST_NOTES_TOLD]:
-        log.warning(f"Passed over: {note}")
-    if len(notes) > _MOST_NOTES_TOLD:
-        log.warning(f"{len(notes) - _MOST_NOTES_TOLD:,} more files are passed over. vetting.json lists them.")
+    warn_of_some([f"Passed over: {note}" for note in notes], "more such files are listed in vetting.json.")
     return [its for its in found if isinstance(its, PixelFile)], notes
 
 

@@ -11,7 +11,7 @@ from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.ephemerides.reading import read_ephemerides
 from platofp_dask.outputs.folders import OutputFolder
-from platofp_dask.series.read import SeriesFile
+from platofp_dask.series.files.read import SeriesFile
 from platofp_dask.series.stamps.files import PixelFile
 from platofp_dask.store.tiles import Store
 from platofp_dask.support.log import log
@@ -19,7 +19,8 @@ from platofp_dask.survey.results import SYNTHETIC_NOTICE
 from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
 from platofp_dask.vetting.judged import joined
 from platofp_dask.vetting.results import NO_PIXELS
-from platofp_dask.vetting.series_signals import ephemeris_rows
+from platofp_dask.vetting.series.signals import ephemeris_rows
+from platofp_dask.vetting.signals import refuse
 from platofp_dask.vetting.stamps.inputs import read_pixel_files, store_of
 from platofp_dask.vetting.stamps.judging import stamp_test
 from platofp_dask.vetting.stamps.targets import with_targets_and_files
@@ -47,6 +48,8 @@ def vet_pixel_files(
     """`stars` has a store, or star files and tables. `source` has the signals, and `known` some binaries."""
     ephemerides = read_ephemerides(source, "the table of signals")
     given, columns = ephemeris_rows(ephemerides, source)
+    n_targets = given.groupby("signal")[["source_id", "ra", "dec"]].transform("nunique").max(axis=1)
+    refuse(given, n_targets > 1, "the signal '{signal}' has several targets. Give each a name of its own.")
     binaries = [read_ephemerides(its, "the table of known binaries") for its in known]
     files, notes = read_pixel_files(series, cluster)
     store = store_of(stars, folder, settings, cluster)

@@ -11,7 +11,8 @@ from platofp_dask.series.readouts import Readouts
 from platofp_dask.series.records import Ephemeris, SignalMeasurement
 from platofp_dask.series.stamps.stamp import Stamp
 from platofp_dask.series.stamps.stars import fit_scenes, flux_e_s_of
-from platofp_dask.vetting.evidence.experiment import Measurement, Window
+from platofp_dask.vetting.evidence.experiment import Window
+from platofp_dask.vetting.series.measured import as_measurement
 from platofp_dask.vetting.stamps.windows import allowing_for_saturation, stamp_readouts, stamp_window
 
 _NO_LIGHT = "The target's mask holds no light above the sky's. Check the target's position."
@@ -49,13 +50,10 @@ def measure_stamps(
         if np.isnan(its.readouts[0]):
             signal.problems[place] = _NO_LIGHT
             continue
-        measured = Measurement(
-            its.readouts, its.errors, its.levels, covariance=its.covariance, shared_noise=its.shared_noise
-        )
         window = stamp_window(
             scene,
             source_id,
-            allowing_for_saturation(measured, stamp.runs),
+            allowing_for_saturation(as_measurement(its), stamp.runs),
             stamp.nominal,
             stamp.file.mission.zero_mag_e_s,
             pixel_arcsec * stamp.file.px_per_arcsec(stars["ra"].iloc[0], stars["dec"].iloc[0]),

@@ -11,8 +11,8 @@ from platofp_dask.series.stamps.stamp import Stamp, cut_stamp
 from platofp_dask.series.stamps.stars import magnitude_in, positions_deg, reach_arcsec, stars_around
 from platofp_dask.store.tiles import StoredTile
 from platofp_dask.vetting.judged import Judged
-from platofp_dask.vetting.measured import measured_columns
 from platofp_dask.vetting.results import NO_PIXELS
+from platofp_dask.vetting.series.measured import measured_columns
 from platofp_dask.vetting.stamps.judging import DEPTH_RADIUS_ARCSEC, StampTest, is_deep, judge_stamps
 from platofp_dask.vetting.stamps.measuring import MeasuredStamps, measure_stamps
 from platofp_dask.vetting.stamps.targets import with_target_first
@@ -47,6 +47,8 @@ def vet_star(task: StarTask, test: StampTest) -> StarResult:
     stars = stars_around(task.tiles, first["ra"], first["dec"], search_radius_arcsec(task.files))
     stars, doubt = with_target_first(stars, first, min(file.mission.pixel_arcsec for file in task.files))
     stamps, passed_over = _stamps(task.files, stars[:1])
+    if not test.settings.series.use_motion:
+        stamps = [stamp._replace(series=stamp.series._replace(motion_px=None)) for stamp in stamps]
     if stamps and np.isnan(stars.at[0, "p_mag"]):
         stars.loc[0, "p_mag"] = magnitude_in(stamps[0])
     target = {name: stars.at[0, name] for name in ("source_id", "ra", "dec", "p_mag")}

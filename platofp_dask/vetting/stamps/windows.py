@@ -54,6 +54,7 @@ def stamp_window(
 ) -> Window:
     stars = scene.stars
     is_measured = ~np.isnan(measured.readouts[N_READOUTS:])
+    measured = _with_error_floor(measured, scene, nominal.ravel() & is_measured)
     return Window(
         scene.psf,
         nominal.shape[1],
@@ -66,7 +67,7 @@ def stamp_window(
         empty_variance_e2=1.0,  # of no account, since the noise is measured
         nominal=1.0 * (nominal.ravel() & is_measured),
         second=1.0 * (second_mask(nominal).ravel() & is_measured),
-        measured=_with_error_floor(measured, scene, nominal.ravel() & is_measured),
+        measured=_without_missed_levels(measured, scene),
     )
 
 
@@ -81,17 +82,25 @@ def _with_error_floor(measured: Measurement, scene: Scene, nominal: np.ndarray) 
     knot_shares = (stars.flux_e_s[is_unlisted] / stars.flux_e_s[0]).clip(max=_MOST_IN_A_KNOT)
     knots = knot_shares[:, None] * scene.psf(stars.x_px[is_unlisted], stars.y_px[is_unlisted], 0.0)
     hidden = np.minimum(_HIDDEN_SHARE, _MOST_HIDDEN_IN_PIXEL * image)
-    levels = measured.levels.copy()
-    missed_e_s = scene.badly_missed_e_s(levels[N_READOUTS:])
-    model_e_s = scene.starlight_e_s()
-    excess_e_s = levels[N_READOUTS:] - model_e_s
-    # The test fits the levels again, and these would lead it astray.
-    levels[N_READOUTS:][missed_e_s > 0] = np.nan
-    # The test's own errors are shares of the model's light, so they cannot reach a pixel far above it.
-    missed_e_s = np.where(excess_e_s > model_e_s, excess_e_s, missed_e_s)
-    in_pixels = np.diag(np.hypot(hidden, (missed_e_s / stars.flux_e_s[0]).clip(max=_MOST_IN_A_KNOT)))
+    light_e_s = measured.levels[N_READOUTS:]
+    missed = _unexplained_e_s(light_e_s, scene) / stars.flux_e_s[0]
+    in_pixels = np.diag(np.hypot(hidden, missed.clip(max=_MOST_IN_A_KNOT)))
     loss_e_s = measured.readouts[N_READOUTS:][nominal].sum() / image[nominal].sum()
     errors_e_s = loss_e_s * np.vstack([moved - image, knots, in_pixels])
     covariance = measured.covariance.copy()
     covariance[N_READOUTS:, N_READOUTS:] += errors_e_s.T @ errors_e_s
-    return measured._replace(covariance=covariance, levels=levels)
+    return measured._replace(covariance=covariance)
+
+
+def _unexplained_e_s(light_e_s: np.ndarray, scene: Scene) -> np.ndarray:
+    """What the test's own errors cannot cover in each pixel, since they are shares of the model's light."""
+    model_e_s = scene.starlight_e_s()
+    excess_e_s = light_e_s - model_e_s
+    return np.where(excess_e_s > model_e_s, excess_e_s, scene.badly_missed_e_s(light_e_s))
+
+
+def _without_missed_levels(measured: Measurement, scene: Scene) -> Measurement:
+    """The test fits the levels again, and pixels that the scene misses badly would lead it astray."""
+    levels = measured.levels.copy()
+    levels[N_READOUTS:][scene.badly_missed_e_s(levels[N_READOUTS:]) > 0] = np.nan
+    return measured._replace(levels=levels)

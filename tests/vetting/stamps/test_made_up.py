@@ -195,3 +195,9 @@ def test_stars_cannot_stand_for_a_run_with_other_series(example, tmp_path):
         platofp.vet(
             example / "stars.csv", example / "toi.csv", series=example / "toi.csv", out=tmp_path / "out"
         )
+
+
+def test_one_name_for_two_targets_is_refused(example, client, tmp_path):
+    rows = pd.DataFrame([toi_row("9001.01", BLEND.iloc[star], BLEND_ECLIPSE) for star in (0, 1)])
+    with pytest.raises(PlatofpError, match="several targets"):
+        platofp.vet(BLEND, rows, series=example / "pixels", out=tmp_path / "out", client=client)

@@ -86,3 +86,15 @@ def test_planets_put_into_real_noise_are_not_rejected(folder):
     found = pd.DataFrame(real_pixels.injections(folder, folder / "koi1075_q13_pixels.fits.gz", 12))
     assert found["sigma"].max() > 100
     assert not ((found["p_value"] < 0.0027) & (found["target_probability"] < 0.5)).any()
+
+
+def test_the_files_pointing_can_be_ignored(folder, client, tmp_path):
+    errors_ppm = set()
+    for is_used in (True, False):
+        options = {"settings": {"series.use_motion": is_used}, "client": client, "report": False}
+        series = folder / "kepler8_pixels.fits.gz"
+        vetting = platofp.vet(
+            folder / "stars.csv", folder / "signals.csv", series=series, out=tmp_path / "out", **options
+        )
+        errors_ppm.add(vetting.signals["depth_error_ppm"].max())
+    assert len(errors_ppm) == 2

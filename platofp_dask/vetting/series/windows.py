@@ -9,21 +9,24 @@ import pandas as pd
 
 from platofp_dask.ephemerides.reading import Ephemerides
 from platofp_dask.instrument.views import unit_column
-from platofp_dask.series.read import Found, gather_series
-from platofp_dask.series.spills import NOT_GIVEN, WindowKey
-from platofp_dask.support.log import log
+from platofp_dask.series.files.picked_rows import NOT_GIVEN, WindowKey
+from platofp_dask.series.files.read import Found, gather_series
+from platofp_dask.support.log import warn_of_some
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.vetting.experiments import FLOAT_COLUMNS
 from platofp_dask.vetting.findings import numbers_with_pages
 from platofp_dask.vetting.masks import with_masks, with_metrics_readouts
 from platofp_dask.vetting.quarters import Quarters
-from platofp_dask.vetting.series_signals import with_series_windows
-from platofp_dask.vetting.series_tasks import TASK_COLUMNS, StarMeasurer
+from platofp_dask.vetting.series.signals import with_series_windows
+from platofp_dask.vetting.series.tasks import TASK_COLUMNS, StarMeasurer
 from platofp_dask.vetting.targets import with_targets
 from platofp_dask.vetting.windows import with_windows
 
 _STARS_PER_TASK = 10
-_MOST_REMARKS_TOLD = 5
+_NO_SERIES = (
+    "The series have no row of this star. Check source_id in both. In a file with no such column, a number "
+    "of four digits or more in its name is taken for the id."
+)
 
 
 def measure_windows(
@@ -106,7 +109,7 @@ def _by_signal(rows: pd.DataFrame, signals: pd.DataFrame, unit: str) -> pd.DataF
 
     lacking = signals[~signals["number"].isin(remarks)].drop_duplicates("number").copy()
     problems = lacking["number"].map(failed.groupby("number")["problem"].first()).astype(object)
-    problems = problems.fillna("The series have no row of this star. Check source_id in both.")
+    problems = problems.fillna(_NO_SERIES)
     lacking["problem"] = lacking["problem"].where(lacking["problem"] != "", problems)
     lacking = lacking[
         ["number", "signal", "source_id", "name", "row", "problem", "true_source_id", "true_kind"]
@@ -118,7 +121,5 @@ def _by_signal(rows: pd.DataFrame, signals: pd.DataFrame, unit: str) -> pd.DataF
 
 
 def _warn_of_remarks(signals: pd.DataFrame) -> None:
-    for row in signals.head(_MOST_REMARKS_TOLD).itertuples():
-        log.warning(f"'{row.signal}': {row.remark}")
-    if len(signals) > _MOST_REMARKS_TOLD:
-        log.warning(f"{len(signals) - _MOST_REMARKS_TOLD:,} more signals have such a remark in their reason.")
+    remarks = [f"'{row.signal}': {row.remark}" for row in signals.itertuples()]
+    warn_of_some(remarks, "more signals have such a remark in their reason.")

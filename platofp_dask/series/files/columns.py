@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from platofp_dask.series.times import TIME_NAMES, read_times
+from platofp_dask.series.files.times import TIME_NAMES, read_times
 from platofp_dask.tables import units
 from platofp_dask.tables.cells import arrays
 from platofp_dask.tables.columns import Number, NumberReader, names_of, note_unread_columns
 from platofp_dask.tables.layout import Batch, Layout, Table
+from platofp_dask.window.pixels import N_PIXELS
 
-N_PIXELS = 36
 WINDOW_NUMBERS = (
     Number("group", "", 0, 4, is_whole=True),
     Number("camera", "", 0, 240, is_whole=True),
@@ -38,6 +38,7 @@ class Rows(NamedTuple):
     motion_px: np.ndarray  # [x or y, row], or empty
     zero_bjd: float  # what was added to the times to make them BJD; NaN if their clock is not known
     is_in_electrons: bool  # per exposure of one camera. Else the levels of the fluxes tell nothing
+    remark: str = ""  # on rows of the other kind that the window had too
 
     def at(self, rows: np.ndarray) -> "Rows":
         return self._replace(
@@ -67,6 +68,8 @@ class RowReader:
         self._exposure_s = exposure_s
         self.numbers = NumberReader(table, [column for column in _VALUES if column.name in table.names])
         note_unread_columns(table, _LIKE_OURS, "To use it, give its role in series.columns.")
+        if ("motion_x_px" in table.names) != ("motion_y_px" in table.names):
+            table.note(f"{table.label} has only one of motion_x_px and motion_y_px, so it is not used.")
         for role in table.names:
             if role.endswith("_px") and units.stated_unit(table, role) not in ("", "px"):
                 raise table.column_fault(role, f"is in {units.stated_unit(table, role)}. Convert it to px.")
@@ -76,9 +79,9 @@ class RowReader:
         time_d, zero_bjd = read_times(batch, self._table)
         time_d = np.where(is_flagged, np.nan, time_d)
         given = self.numbers.read(batch)
-        motion_px = np.empty((0, len(time_d)), np.float32)
+        motion_px = np.empty((0, len(time_d)))
         if "motion_x_px" in given and "motion_y_px" in given:
-            motion_px = np.array([given["motion_x_px"], given["motion_y_px"]], np.float32)
+            motion_px = np.array([given["motion_x_px"], given["motion_y_px"]])
 
         kinds = []
         if "pixels_e" in batch.cells:
@@ -87,7 +90,8 @@ class RowReader:
                 pixels_e -= given["sky_e"] * (self._to_electrons("sky_e") or 1)
             kinds.append(Rows(time_d, pixels_e.astype(np.float32), motion_px, zero_bjd, True))
         if "flux_e" in given or "flux" in given:
-            readouts = np.full((4, len(time_d)), np.nan, np.float32)
+            # In double precision, since centroids may count from the corner of the CCD.
+            readouts = np.full((4, len(time_d)), np.nan)
             is_in_electrons = True
             for channel, stem in enumerate(("flux", "second_flux")):
                 role = f"{stem}_e" if f"{stem}_e" in given else stem

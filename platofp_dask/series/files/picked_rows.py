@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from platofp_dask.series.columns import N_PIXELS, Rows
+from platofp_dask.series.files.columns import Rows
+from platofp_dask.window.pixels import N_PIXELS
 
 NOT_GIVEN = -1
 
@@ -19,7 +20,7 @@ class WindowKey(NamedTuple):
     quarter: int
 
 
-def spill(folder: Path, writer: int, key: WindowKey, rows: Rows) -> None:
+def save_rows(folder: Path, writer: int, key: WindowKey, rows: Rows) -> None:
     """Each writer appends to a file of its own."""
     star_folder = folder / str(key.source_id)
     star_folder.mkdir(parents=True, exist_ok=True)
@@ -29,14 +30,14 @@ def spill(folder: Path, writer: int, key: WindowKey, rows: Rows) -> None:
             np.save(file, np.ascontiguousarray(array))
 
 
-def clear_spills(folder: Path, writer: int) -> None:
+def clear_rows(folder: Path, writer: int) -> None:
     """A task that is run again must not write its rows twice."""
     for path in folder.glob(f"*/{writer}.npy"):
         path.unlink()
 
 
-def spilled_windows(folder: Path, source_id: int) -> dict[WindowKey, Rows]:
-    """A star's windows. One that has both pixels and readouts gives its pixels."""
+def picked_windows(folder: Path, source_id: int) -> dict[WindowKey, Rows]:
+    """All of a star's windows."""
     parts: dict[WindowKey, list[Rows]] = defaultdict(list)
     for path in sorted((folder / str(source_id)).glob("*.npy")):
         n_bytes = path.stat().st_size
@@ -47,19 +48,43 @@ def spilled_windows(folder: Path, source_id: int) -> dict[WindowKey, Rows]:
                 parts[key].append(
                     Rows(np.load(file), np.load(file), np.load(file), zero_bjd, is_in_electrons)
                 )
-    return {key: _joined(its) for key, its in parts.items()}
+    return {key: _of_one_kind(its) for key, its in parts.items()}
+
+
+def _of_one_kind(parts: list[Rows]) -> Rows:
+    """A window that has both pixels and readouts gives its pixels, unless they span under half as long."""
+    pixels = [part for part in parts if len(part.values) == N_PIXELS]
+    readouts = [part for part in parts if len(part.values) != N_PIXELS]
+    if not pixels or not readouts:
+        return _joined(parts)
+    if _span_d(pixels) < _span_d(readouts) / 2:
+        return _joined(readouts)._replace(
+            remark="Its imagettes are left out, since its readouts span longer."
+        )
+    return _joined(pixels)._replace(remark="Its readouts are left out, since it has imagettes.")
+
+
+def _span_d(parts: list[Rows]) -> float:
+    time_d = np.concatenate([part.time_d[np.isfinite(part.values).any(axis=0)] for part in parts])
+    time_d = time_d[np.isfinite(time_d)]
+    return float(np.ptp(time_d)) if len(time_d) else 0.0
 
 
 def _joined(parts: list[Rows]) -> Rows:
-    parts = [part for part in parts if len(part.values) == N_PIXELS] or parts
     motions_px = [
         part.motion_px if len(part.motion_px) else np.full((2, len(part.time_d)), np.nan) for part in parts
     ]
-    zeros_bjd = {part.zero_bjd for part in parts}
     return Rows(
         np.concatenate([part.time_d for part in parts]),
         np.hstack([part.values for part in parts]),
         np.hstack(motions_px),
-        zeros_bjd.pop() if len(zeros_bjd) == 1 else math.nan,
+        _common_zero_bjd(np.array([part.zero_bjd for part in parts])),
         all(part.is_in_electrons for part in parts),
     )
+
+
+def _common_zero_bjd(zeros_bjd: np.ndarray) -> float:
+    """Times on several known clocks have all become BJD."""
+    if np.isnan(zeros_bjd).any():
+        return math.nan
+    return 0.0 if np.ptp(zeros_bjd) else float(zeros_bjd[0])

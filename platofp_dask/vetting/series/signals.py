@@ -61,7 +61,7 @@ def with_series_windows(rows: pd.DataFrame, windows: pd.DataFrame, quarter: int)
     """
     signals = rows.drop_duplicates("number").drop(columns=[*_WINDOW, *_OF_A_WINDOW])
     found = signals.merge(windows, on="source_id")
-    found["quarter"] = found["quarter"].fillna(quarter).astype("Int64")
+    found["quarter"] = found["quarter"].astype("Int64")
     given = rows[["number", *_WINDOW, *_OF_A_WINDOW]].fillna({"quarter": quarter})
     pairs = found[["number", *_WINDOW]].reset_index().merge(given, on="number", suffixes=("", "_given"))
     fits = np.ones(len(pairs), bool)

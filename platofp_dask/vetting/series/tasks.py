@@ -1,4 +1,4 @@
-"""One task of `vet --series` on a run: measuring the signals of some stars in their spilled series."""
+"""One task of `vet --series` on a run: measuring the signals of some stars in their picked series."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from platofp_dask.config import Settings
-from platofp_dask.series.columns import Rows
+from platofp_dask.series.files.columns import Rows
+from platofp_dask.series.files.picked_rows import picked_windows
 from platofp_dask.series.measure import measure_signal
 from platofp_dask.series.readouts import of_masks, of_pixels
 from platofp_dask.series.records import Ephemeris, WindowMeasurement, WindowSeries
-from platofp_dask.series.spills import spilled_windows
-from platofp_dask.vetting.measured import measured_columns
+from platofp_dask.vetting.series.measured import measured_columns
 from platofp_dask.window.calibrated.readouts import mask_pixels
 from platofp_dask.window.masks import extended_mask
 from platofp_dask.window.pixels import N_PIXELS, SIDE_PX
@@ -38,27 +38,26 @@ class StarMeasurer:
             stars.setdefault(row.source_id, {}).setdefault(row.number, []).append(row)
         found: dict[int, dict[str, Any]] = {}
         for source_id, signals in stars.items():
-            spilled = spilled_windows(self.folder, source_id)
+            picked = picked_windows(self.folder, source_id)
             for number, its_rows in signals.items():
                 others = [other_rows[0] for other, other_rows in signals.items() if other != number]
-                found |= self._measure(its_rows, [spilled[row.key] for row in its_rows], others)
+                found |= self._measure(its_rows, [picked[row.key] for row in its_rows], others)
         return found
 
-    def _measure(self, rows: list[Any], spilled: list[Rows], others: list[Any]) -> dict[int, dict[str, Any]]:
+    def _measure(self, rows: list[Any], picked: list[Rows], others: list[Any]) -> dict[int, dict[str, Any]]:
         measured = measure_signal(
-            list(map(self._series, rows, spilled)),
-            self._ephemeris(rows[0], spilled[0]),
-            [self._ephemeris(other, spilled[0]) for other in others],
+            list(map(self._series, rows, picked)),
+            self._ephemeris(rows[0], picked[0]),
+            [self._ephemeris(other, picked[0]) for other in others],
         )
         found = {}
         for row, given, window, problem in zip(
-            rows, spilled, measured.windows, measured.problems, strict=True
+            rows, picked, measured.windows, measured.problems, strict=True
         ):
             columns = {"problem": problem, "metric": row.metric, "mask_second": row.mask_second}
             if window is not None:
-                columns |= {"remark": measured.remark} | self._columns(
-                    row, given, window, measured.n_noise_epochs
-                )
+                columns["remark"] = f"{measured.remark} {given.remark}".strip()
+                columns |= self._columns(row, given, window, measured.n_noise_epochs)
             found[row.Index] = columns
         return found
 

@@ -44,15 +44,19 @@ def measured_columns(
         "n_outliers": found.n_outliers,
         "knot_spacing_d": found.knot_spacing_d,
         "n_noise_epochs": n_noise_epochs,
-        "measurement": Measurement(
-            readouts.readouts,
-            readouts.errors,
-            readouts.levels,
-            covariance=readouts.covariance,
-            shared_noise=readouts.shared_noise,
-        ),
+        "measurement": as_measurement(readouts),
         "shown_series": shown_series(found, readouts) if has_page else None,
     }
+
+
+def as_measurement(found: Readouts) -> Measurement:
+    return Measurement(
+        found.readouts,
+        found.errors,
+        found.levels,
+        covariance=found.covariance,
+        shared_noise=found.shared_noise,
+    )
 
 
 def as_tabled(measured: Measurement, of_table: Measurement) -> Measurement:

@@ -14,9 +14,9 @@ import numpy as np
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
 from platofp_dask.errors import PlatofpError
-from platofp_dask.series.columns import WINDOW_NUMBERS, RowReader, series_layout
-from platofp_dask.series.spills import NOT_GIVEN, WindowKey, clear_spills, spill
-from platofp_dask.support.log import log
+from platofp_dask.series.files.columns import WINDOW_NUMBERS, RowReader, series_layout
+from platofp_dask.series.files.picked_rows import NOT_GIVEN, WindowKey, clear_rows, save_rows
+from platofp_dask.support.log import warn_of_some
 from platofp_dask.tables.cells import identifiers, numbers
 from platofp_dask.tables.columns import NumberReader
 from platofp_dask.tables.detect import is_parquet, open_table
@@ -27,13 +27,13 @@ _MOST_TASKS = 256
 _LEAST_TASKS = 16
 _PIECES_PER_TASK = 4
 _SPLIT_ABOVE_BYTES = 32 * 2**20
-_MOST_NOTES = 10
 _IN_A_NAME = {"group": "group", "camera": "camera|cam", "quarter": "quarter|q"}
+_WINDOW_FOLDER = re.compile(rf"source_id=\d+|({'|'.join(_IN_A_NAME.values())})[=_-]?\d{{1,3}}", re.IGNORECASE)
 
 
 class SeriesFile(NamedTuple):
     path: Path
-    name: str  # within the given folder. It may tell the star and the window
+    name: str  # the end of its path, which may tell the star and the window
     is_in_folder: bool  # so it may be no series at all
 
 
@@ -54,22 +54,33 @@ def series_files(paths: Sequence[Path]) -> list[SeriesFile]:
     files = {}
     for path in paths:
         if path.is_file():
-            files[path.resolve()] = SeriesFile(path.absolute(), path.name, False)
+            files[path.resolve()] = SeriesFile(
+                path.absolute(), _window_folders(path.parent) + path.name, False
+            )
         elif not path.is_dir():
             raise PlatofpError(f"There is no file or folder {path}. Check the path.")
+        above = _window_folders(path)
         for inside in sorted(path.rglob("*")):
             name = inside.relative_to(path)
             if inside.is_file() and not any(part.startswith((".", "_")) for part in name.parts):
-                files.setdefault(inside.resolve(), SeriesFile(inside.absolute(), name.as_posix(), True))
+                files.setdefault(
+                    inside.resolve(), SeriesFile(inside.absolute(), above + name.as_posix(), True)
+                )
     if not files:
         raise PlatofpError(f"{paths[0]} holds no file. Check the path.")
     return list(files.values())
 
 
+def _window_folders(folder: Path) -> str:
+    """The last folders of a path, as far as each names a star or a window, as in camera=12/quarter=2/."""
+    last_first = itertools.takewhile(_WINDOW_FOLDER.fullmatch, reversed(folder.absolute().parts))
+    return "".join(f"{name}/" for name in reversed(list(last_first)))
+
+
 def gather_series(
     sources: Sequence[Any], source_ids: np.ndarray, settings: Settings, folder: Path, cluster: Cluster
 ) -> Found:
-    """Spill the rows of these stars into a folder, and tell which windows they have.
+    """Save the rows of these stars into a folder, and tell which windows they have.
 
     The sources are files, folders, or tables in memory.
     """
@@ -93,10 +104,7 @@ def gather_series(
     found.notes = list(dict.fromkeys(found.notes))
     if not found.n_tables:
         raise PlatofpError(found.notes[0].removeprefix("Passed over: "))
-    for note in found.notes[:_MOST_NOTES]:
-        log.warning(note)
-    if len(found.notes) > _MOST_NOTES:
-        log.warning(f"vetting.json has {len(found.notes) - _MOST_NOTES:,} more notes on the series' files.")
+    warn_of_some(found.notes, "more notes on the series' files are in vetting.json.")
     return found
 
 
@@ -119,7 +127,7 @@ class _Scan:
 
     def __call__(self, task: tuple[int, list[_Piece]]) -> Found:
         writer, pieces = task
-        clear_spills(self.folder, writer)
+        clear_rows(self.folder, writer)
         found = Found()
         layout = series_layout(self.settings.series.columns)
         for file, number in pieces:
@@ -131,17 +139,19 @@ class _Scan:
                         raise
                     found.notes.append(f"Passed over: {error}")
                     continue
-                found.windows.update(self._spill_table(table, file.name, number, writer))
+                found.windows.update(self._pick_from(table, file.name, number, writer))
             found.notes += table.notes
             found.n_tables += 1
         return found
 
     def held(self, source: Any, writer: int) -> Found:
         table = held_table(source, series_layout(self.settings.series.columns), "the table of series")
-        return Found(set(self._spill_table(table, "", None, writer)), table.notes, 1)
+        return Found(set(self._pick_from(table, "", None, writer)), table.notes, 1)
 
-    def _spill_table(self, table: Table, name: str, number: int | None, writer: int) -> Iterator[WindowKey]:
+    def _pick_from(self, table: Table, name: str, number: int | None, writer: int) -> Iterator[WindowKey]:
         named = _named_window(name, table, self.wanted)
+        if named.quarter == NOT_GIVEN:
+            named = named._replace(quarter=self.settings.field.quarter)
         if "source_id" in table.names:
             table.narrow_to("source_id", self.wanted)
         elif named.source_id == NOT_GIVEN:
@@ -162,7 +172,7 @@ class _Scan:
             for key, rows in _by_window(given, named):
                 parts = [kind.at(rows) for kind in kinds]
                 filled = [part for part in parts if not np.isnan(part.values).all()]
-                spill(self.folder, writer, key, (filled or parts[-1:])[0])
+                save_rows(self.folder, writer, key, (filled or parts[-1:])[0])
                 yield key
         reader.numbers.finish()
 
@@ -191,8 +201,8 @@ def _named_window(name: str, table: Table, wanted: np.ndarray) -> WindowKey:
     """What a file's name says, as in 5500000000000111973_group2_q1.csv, for the columns that it lacks."""
     found = {}
     for role, words in _IN_A_NAME.items():
-        named = re.search(rf"(?<![a-z])(?:{words})[=_-]?(\d{{1,3}})(?!\d)", name.lower())
-        found[role] = int(named[1]) if named else NOT_GIVEN
+        named = re.findall(rf"(?<![a-z])(?:{words})[=_-]?(\d{{1,3}})(?!\d)", name.lower())
+        found[role] = int(named[-1]) if named else NOT_GIVEN
     if "source_id" in table.names:
         return WindowKey(NOT_GIVEN, **found)
     ids = [int(digits) for digits in re.findall(r"(?<!\d)\d{4,18}(?!\d)|(?<!\d)[1-8]\d{18}(?!\d)", name)]

@@ -1,0 +1,1 @@
+"""From tables of time series to the rows of each wanted window."""

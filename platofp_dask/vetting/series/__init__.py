@@ -1,0 +1,1 @@
+"""`vet --series` on a run: from ephemerides and time series to rows that the test takes."""
