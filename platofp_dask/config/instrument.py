@@ -119,6 +119,11 @@ class CameraSettings(Section):
     full_well_e: Annotated[Real, Field(ge=1e5)] | None = None
     """What a pixel holds; PLATO's is 900000. If set, saturation and bleed trails are flagged."""
 
+    @property
+    def saturation_e(self) -> float:
+        """`vet` and its plan leave out a window with a fuller pixel, even if the run flags none."""
+        return float(self.full_well_e or 900_000)
+
     @model_validator(mode="after")
     def _vignetting_holds(self) -> Self:
         if self.vignetting == "platosim" and self.field_radius_deg > 20:

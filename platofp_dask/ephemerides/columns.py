@@ -63,7 +63,17 @@ LAYOUT = Layout(
     },
     needs={
         "the epoch": [{"epoch_d"}],
-        "the star": [{"ra", "dec"}, {"source_id"}, {"name"}, {"host"}, {"planet"}, {"toi"}, {"tic"}, {"kic"}],
+        "the star": [
+            {"ra", "dec"},
+            {"source_id"},
+            {"name"},
+            {"host"},
+            {"planet"},
+            {"toi"},
+            {"tic"},
+            {"kic"},
+            {"pic"},
+        ],
     },
     remedy="A table of ephemerides has period_d, epoch_d and duration_h, and ra and dec or a source_id.",
     dialects=(*KNOWN_LAYOUTS, KEPLER_BINARIES),

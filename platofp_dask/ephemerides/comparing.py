@@ -13,6 +13,8 @@ from platofp_dask.support.log import log
 
 _COARSE_PERIOD_D = 1e-3
 _COARSE_EPOCH_D = 0.1
+# A table of signals may have a row for each window and quarter.
+_ONE_EPHEMERIS = ["signal", "star", "period_d"]
 _NAME_THE_CLOCK = "Give full BJDs, or name the column epoch_btjd, epoch_bkjd or 'epoch (BJD-2450000)'."
 
 
@@ -34,8 +36,7 @@ def usable_rows(table: Ephemerides) -> pd.DataFrame:
     if counts:
         n_left_out = (problems != "").sum()
         log.warning(f"{table.label}: {n_left_out:,} of {len(rows):,} rows are left out: {'; '.join(counts)}.")
-    # A table of signals may have a row for each window and quarter.
-    return rows[problems == ""].drop_duplicates(["signal", "star", "period_d"])
+    return rows[problems == ""].drop_duplicates(_ONE_EPHEMERIS)
 
 
 def cautions(signals: Ephemerides, known: Sequence[Ephemerides]) -> list[str]:
@@ -54,9 +55,10 @@ def cautions(signals: Ephemerides, known: Sequence[Ephemerides]) -> list[str]:
 
 
 def _of_rounding(table: Ephemerides) -> list[str]:
+    distinct = table.rows.drop_duplicates(_ONE_EPHEMERIS)
     sentences = []
     for what, coarse_d in (("period", _COARSE_PERIOD_D), ("epoch", _COARSE_EPOCH_D)):
-        steps_d = table.rows[f"{what}_step_d"].dropna()
+        steps_d = distinct[f"{what}_step_d"].dropna()
         if steps_d.empty or steps_d.median() < coarse_d:
             continue
         effect = "That precision is too low for most matches"

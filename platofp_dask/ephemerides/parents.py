@@ -12,11 +12,12 @@ from platofp_dask.ephemerides.scrambling import chance_curve
 from platofp_dask.ephemerides.timing import RATIOS, Ratio, Timings, agreement, period_density
 from platofp_dask.instrument.pointing import unit_vectors
 
-NEEDED = ["ra", "dec", "period_d", "epoch_d"]
+_NEEDED = ["ra", "dec", "period_d", "epoch_d"]
 _OPTIONAL = [
     *("duration_h", "depth_ppm", "mag", "secondary_phase"),
     *("period_error_d", "epoch_error_d", "period_step_d", "epoch_step_d"),
 ]
+MATCHED_COLUMNS = _NEEDED + _OPTIONAL
 # A few round numbers do not show that a table was rounded.
 MIN_ROWS_FOR_STEPS = 10
 # Ids of two tables may be equal by accident, so they count only this near.
@@ -65,12 +66,12 @@ def pooled(signals: pd.DataFrame, known: Sequence[pd.DataFrame]) -> pd.DataFrame
     """The usable rows of all frames with all columns, the signals first. `place` is each in its frame."""
     parts = []
     for number, frame in enumerate([signals, *known]):
-        part = frame.reindex(columns=[*NEEDED, *_OPTIONAL]).astype(float).reset_index(drop=True)
+        part = frame.reindex(columns=MATCHED_COLUMNS).astype(float).reset_index(drop=True)
         part["signal"] = frame["signal"].astype(str).to_numpy()
         part["star"] = frame["star"].astype("string").fillna("").to_numpy() if "star" in frame else ""
         part["place"] = part.index
         part["is_known"] = number > 0
-        part = part[np.isfinite(part[NEEDED]).all(axis=1) & (part["period_d"] > 0)]
+        part = part[np.isfinite(part[_NEEDED]).all(axis=1) & (part["period_d"] > 0)]
         if len(part) < MIN_ROWS_FOR_STEPS:
             part = part.assign(period_step_d=0.0, epoch_step_d=0.0)
         parts.append(part)

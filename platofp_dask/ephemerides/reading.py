@@ -20,7 +20,6 @@ from platofp_dask.tables.columns import NumberReader, note_unread_columns
 from platofp_dask.tables.detect import read_table
 from platofp_dask.tables.layout import Batch, Table
 
-MAX_ROWS = 5_000_000
 _SHORTEST_PERIOD_D = 1e-3
 _MOST_DECIMALS = 8
 _KEPT = ["row", "source_id", "has_id", "release", "ra", "dec", "pmra", "pmdec", "ref_epoch", "name"]
@@ -80,14 +79,7 @@ def last_digit(values: np.ndarray) -> np.ndarray:
 
 def _read_rows(table: Table) -> pd.DataFrame:
     reader = NumberReader(table, NUMBERS, blanks_bad_values=True)
-    parts = []
-    n_rows = 0
-    for batch in table.all_batches():
-        n_rows += len(batch.rows)
-        if n_rows > MAX_ROWS:
-            raise PlatofpError(f"{table.label} has over {MAX_ROWS:,} rows. Split it into several files.")
-        if len(batch.rows):
-            parts.append(_read_batch(batch, table, reader))
+    parts = [_read_batch(batch, table, reader) for batch in table.batches_to_hold()]
     if not parts:
         raise PlatofpError(f"{table.label} holds no ephemeris. Check the file.")
     reader.finish()

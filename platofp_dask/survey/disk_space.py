@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from platofp_dask.catalog.ingest.disk_space import (
+    CELL_ORDER,
     SYNTHETIC_TILE_BYTES,
     cell_centres_deg,
     modelled_stars,
@@ -39,8 +40,8 @@ def table_bytes(
         return 0.0
     sample = tiles[:: math.ceil(len(tiles) / _MOST_TILES_READ)]
     n_windows = np.array(cluster.map("Counting windows", _count_windows, sample, selection=selection))
-    n_listed = min(selection.settings.window.max_listed, _typical_neighbours(density, selection.settings))
-    row_bytes = n_windows * (_WINDOW_BYTES + n_listed * _CONTAMINANT_BYTES)
+    per_deg2 = np.average(density.n_stars, weights=density.n_stars) / pixel_area_deg2(density.order)
+    row_bytes = n_windows * _row_bytes(per_deg2, selection.settings)
     tally_bytes = np.minimum(n_windows * _TALLY_BYTES_PER_WINDOW, _MOST_TALLY_BYTES)
     return len(tiles) * np.mean(row_bytes + tally_bytes)
 
@@ -54,8 +55,10 @@ def require_room_for_synthetic_run(folder: OutputFolder, source: Source) -> None
     brightest_g_mag, faintest_g_mag = np.add(settings.targets.range_p_mag, _TYPICAL_G_MINUS_P_MAG)
     n_targets = modelled_stars(*cells, faintest_g_mag) - modelled_stars(*cells, brightest_g_mag)
     n_windows = settings.synth.scale * n_targets @ _windows_at(*cells, settings)
-    row_bytes = n_windows * (_WINDOW_BYTES + settings.window.max_listed * _CONTAMINANT_BYTES)
-    store_bytes = n_synthetic_stars(source) * SYNTHETIC_TILE_BYTES
+    n_stars = n_synthetic_stars(source)
+    area_deg2 = max(len(n_targets), 1) * pixel_area_deg2(CELL_ORDER)
+    row_bytes = n_windows * _row_bytes(n_stars / area_deg2, settings)
+    store_bytes = n_stars * SYNTHETIC_TILE_BYTES
     require_room(folder.path, store_bytes + row_bytes - bytes_in(folder.staging), "The run with its store")
 
 
@@ -72,6 +75,7 @@ def _windows_at(ra_deg: np.ndarray, dec_deg: np.ndarray, settings: Settings) -> 
     return np.sum([placement.seen for placement in place(ra_deg, dec_deg, settings).values()], axis=0)
 
 
-def _typical_neighbours(density: DensityMap, settings: Settings) -> float:
-    per_deg2 = np.average(density.n_stars, weights=density.n_stars) / pixel_area_deg2(density.order)
-    return per_deg2 * math.pi * (settings.radius_arcsec / 3600) ** 2
+def _row_bytes(stars_per_deg2: float, settings: Settings) -> float:
+    """Of one window, with its listed neighbours."""
+    n_neighbours = stars_per_deg2 * math.pi * (settings.radius_arcsec / 3600) ** 2
+    return _WINDOW_BYTES + min(settings.window.max_listed, n_neighbours) * _CONTAMINANT_BYTES

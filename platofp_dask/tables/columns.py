@@ -44,6 +44,7 @@ class Number:
     aliases: Sequence[str] = ()  # other names. They are in `unit`, unless they state another
     is_whole: bool = False
     is_needed: bool = False  # a blank is a bad value
+    is_dispensable: bool = False  # in a unit that cannot be converted, it is passed over with a note
 
     @property
     def stem(self) -> str:
@@ -71,7 +72,7 @@ class NumberReader:
     """Reads declared columns in their own units, with NaN for blanks, fill values and missing columns.
 
     A bad value stops the command. With `blanks_bad_values` it becomes NaN, and is counted in `n_bad`.
-    A unit that cannot be converted always stops it.
+    A unit that cannot be converted stops it in both cases.
     """
 
     def __init__(self, table: Table, columns: Sequence[Number], *, blanks_bad_values: bool = False) -> None:
@@ -116,7 +117,9 @@ class NumberReader:
         unit = stated or ending
         if not unit and plain_name(table.names[role]) in map(plain_name, (role, *column.aliases)):
             unit = column.unit
-        if unit:
+        if unit and column.is_dispensable and unit not in units.units_like(column.unit):
+            table.note(f"{table.label}: {table.names[role]} is not read, since it is not in {column.unit}.")
+        elif unit:
             units.require_convertible(table, role, unit, column.unit)
             self._units[role] = unit
         elif column.is_needed:

@@ -14,6 +14,7 @@ from platofp_dask.support.encoding import is_legacy
 
 BATCH_ROWS = 500_000
 MAX_COLUMNS = 10_000
+MOST_HELD_ROWS = 5_000_000
 MASK = ".mask"
 GAIA_PREFIX = "(?i:gaia[ _\u00a0]*e?dr[0-9][ _\u00a0]+)"  # as in "Gaia DR3 123"
 _UNIT_IN_NAME = re.compile(r"[(\[]([^()\[\]]*)[)\]]$|[_ /]*([%\u2030])$")  # as in 'RA (h)' and depth_%
@@ -231,6 +232,18 @@ class Table:
     def all_batches(self) -> Iterator[Batch]:
         for piece in range(self.n_pieces):
             yield from self.batches(piece)
+
+    def batches_to_hold(self) -> Iterator[Batch]:
+        """Those with rows, for a caller that keeps them all in memory."""
+        n_rows = 0
+        for batch in self.all_batches():
+            n_rows += len(batch.rows)
+            if n_rows > MOST_HELD_ROWS:
+                raise PlatofpError(
+                    f"{self.label} has over {MOST_HELD_ROWS:,} rows. Split it into several files."
+                )
+            if len(batch.rows):
+                yield batch
 
     def column_fault(self, role: str, problem: str) -> PlatofpError:
         return PlatofpError(f"{self.label}, column '{self.names[role]}', {problem}")

@@ -20,7 +20,6 @@ from platofp_dask.vetting.signals import ERRORS, LEVELS, READOUT_UNITS, READOUTS
 from platofp_dask.vetting.window_geometry import Columns, sky_to_pixels
 from platofp_dask.window.calibrated.readouts import mask_pixels
 from platofp_dask.window.pixels import N_PIXELS, SIDE_PX, expose_at, window_corner
-from platofp_dask.window.saturation import USUAL_FULL_WELL_E
 
 # What a task needs of each row.
 INT_COLUMNS = ["number", "source_id", "quarter", "unit", "tile", "ccd", "mask_nom", "mask_second"]
@@ -100,7 +99,7 @@ def _windows(
                 bottom_px = float(window_corner(scene.y_px[target]))
             exposed = expose_at(scene, target, zero_mag_e, left_px, bottom_px)
             density[row] = stars_per_px2(exposed.n_contaminants, settings)
-            if exposed.total_e.max() > (settings.camera.full_well_e or USUAL_FULL_WELL_E):
+            if exposed.total_e.max() > settings.camera.saturation_e:
                 continue
             masks = [mask_pixels(columns[name][row], N_PIXELS) for name in ("mask_nom", "mask_second")]
             measured = measurements[row]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from platofp_dask import __version__
 from platofp_dask.config import Settings
+from platofp_dask.ephemerides.comparing import cautions
 from platofp_dask.ephemerides.reading import Ephemerides
 from platofp_dask.support.files import atomic, write_json
 from platofp_dask.support.log import log
@@ -64,7 +65,9 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
     Rows from time series have those of `measured_columns` too, and a `remark` for their signal's reason.
     """
     parents = pd.DataFrame()
+    on_matching = []
     if origin.ephemerides is not None:
+        on_matching = cautions(origin.ephemerides, origin.known)
         parents = parents_of(rows, judged, origin.ephemerides, origin.known, settings.match)
         judged = weighed_with(judged, parents, settings)
     sources = source_table(judged, settings.vet)
@@ -77,7 +80,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
 
     is_on_the_target = (signals["best_source_id"] == signals["source_id"]).fillna(False).astype(bool)
     error_check = check_errors(judged.signals, is_on_the_target[judged.signals.index])
-    for sentence in error_notice(error_check) + level_notices(judged.signals):
+    for sentence in on_matching + error_notice(error_check) + level_notices(judged.signals):
         log.warning(sentence)
     _warn_of_problems(rows)
     if settings.field.star_epoch is None and not origin.has_moved_stars:
@@ -88,7 +91,7 @@ def conclude(rows: pd.DataFrame, judged: Judged, origin: Origin, settings: Setti
         "platofp_version": __version__,
         "run": origin.run,
         "signals_file": origin.signals_file,
-        "notices": origin.notices,
+        "notices": origin.notices + on_matching,
         "series_notes": list(origin.series_notes),
         "settings": settings.model_dump(mode="json", include=_RECORDED),
         "unit": origin.unit,

@@ -10,12 +10,14 @@ import pandas as pd
 from platofp_dask.ephemerides.reading import Ephemerides, read_ephemerides
 from platofp_dask.errors import PlatofpError
 from platofp_dask.instrument.views import notices, unit_column
+from platofp_dask.support.log import log
 from platofp_dask.survey.chosen_windows import in_batches
 from platofp_dask.survey.results import SYNTHETIC_NOTICE
 from platofp_dask.vetting.evidence.priors import make_priors
 from platofp_dask.vetting.experiments import FLOAT_COLUMNS, INT_COLUMNS, SERIES_COLUMNS, judge_tile
 from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
 from platofp_dask.vetting.judged import Judged, joined
+from platofp_dask.vetting.parents import read_binaries
 from platofp_dask.vetting.quarters import Quarters
 from platofp_dask.vetting.series.signals import ephemeris_rows
 from platofp_dask.vetting.series.windows import measure_windows
@@ -33,7 +35,14 @@ def vet_signals(quarters: Quarters, source: Any, known: Sequence[Any], *, with_p
         raise PlatofpError(
             f"{label} has no ephemerides to match with known binaries. Add period_d and epoch_d."
         )
-    ephemerides = read_ephemerides(source, label) if has_ephemerides else None
+    ephemerides = None
+    try:
+        if has_ephemerides:
+            ephemerides = read_ephemerides(source, label)
+    except PlatofpError as error:
+        if known:
+            raise
+        log.warning(f"The signals' ephemerides are not matched. {error}")
     origin = _origin(quarters, label, table.given, ephemerides, known)
     rows, judged = judge_rows(find_windows(table, quarters), quarters, with_pages=with_pages)
     return conclude(rows, judged, origin, quarters.revisit.settings)
@@ -67,7 +76,7 @@ def _origin(
         truth=sorted(columns & {"true_source_id", "true_kind"}),
         unit=unit_column(settings),
         ephemerides=ephemerides,
-        known=[read_ephemerides(binaries, "the table of known binaries") for binaries in known],
+        known=read_binaries(known),
     )
 
 

@@ -20,12 +20,12 @@ _METRICS_OF = {
     "second_flux_e": _FLUXES + _CENTROIDS,
     **dict.fromkeys(["shift_x_px", "shift_y_px", "centroid_x_px", "centroid_y_px"], _CENTROIDS),
 }
-_NO_PIXELS = 0
+_EMPTY_MASK = 0
 
 
 def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) -> pd.DataFrame:
     """Settle `metric`, `mask_nom` and `mask_second`. The run has `run_mask_nom`, `mask_ext`, `mask_sec`."""
-    planned = pd.DataFrame({"metric": "", "mask_second": _NO_PIXELS}, rows.index)
+    planned = pd.DataFrame({"metric": "", "mask_second": _EMPTY_MASK}, rows.index)
     if assigned is not None:
         keys = dict.fromkeys(WINDOW_KEYS, "Int64")
         planned = rows[list(keys)].merge(assigned.astype(keys | {"metric": str}), how="left")
@@ -36,7 +36,7 @@ def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) 
     for row in np.flatnonzero(nominal != _bits(rows["run_mask_nom"])):
         extended[row] = extended_mask(nominal[row], ring_px)
     secondary = _bits(rows["mask_sec"])
-    has_no_contaminant = rows["mask_sec"].isin([_NO_PIXELS])  # blank in a quarter with no run
+    has_no_contaminant = rows["mask_sec"].isin([_EMPTY_MASK])  # blank in a quarter with no run
     secondary = np.where(has_no_contaminant, extended, secondary)
 
     # A second mask with no metric named serves whatever the row measured in it.
@@ -51,7 +51,7 @@ def with_masks(rows: pd.DataFrame, assigned: pd.DataFrame | None, ring_px: int) 
         (np.isin(metric, _metrics_in("ext")), extended),
         (np.isin(metric, _metrics_in("sec")), secondary),
     ]
-    second = np.select([holds for holds, _ in cases], [mask for _, mask in cases], _NO_PIXELS)
+    second = np.select([holds for holds, _ in cases], [mask for _, mask in cases], _EMPTY_MASK)
     return rows.assign(metric=metric, mask_nom=nominal, mask_second=second)
 
 
@@ -60,7 +60,7 @@ def _metrics_in(mask: str) -> list[str]:
 
 
 def _bits(masks: pd.Series) -> np.ndarray:
-    return masks.fillna(_NO_PIXELS).to_numpy(np.int64, copy=True)
+    return masks.fillna(_EMPTY_MASK).to_numpy(np.int64, copy=True)
 
 
 def with_metrics_readouts(rows: pd.DataFrame, unread: list[str]) -> pd.DataFrame:
@@ -72,7 +72,7 @@ def with_metrics_readouts(rows: pd.DataFrame, unread: list[str]) -> pd.DataFrame
         is_bare_zero = (rows[value] == 0) & rows[error].isna()
         is_given = rows[value].notna() & ~is_bare_zero & (rows["problem"] == "")
         is_foreign = ~rows["metric"].isin(["", *_METRICS_OF[value]])
-        has_no_mask = rows["mask_second"] == _NO_PIXELS
+        has_no_mask = rows["mask_second"] == _EMPTY_MASK
         foreign = rows[is_given & is_foreign]
         if len(foreign):
             first = foreign.iloc[0]
@@ -86,7 +86,7 @@ def with_metrics_readouts(rows: pd.DataFrame, unread: list[str]) -> pd.DataFrame
         rows.loc[is_foreign | has_no_mask, [value, error]] = np.nan
     for level in LEVELS[1:]:
         is_foreign = ~rows["metric"].isin(["", *_METRICS_OF[level]])
-        rows.loc[is_foreign | (rows["mask_second"] == _NO_PIXELS), level] = np.nan
+        rows.loc[is_foreign | (rows["mask_second"] == _EMPTY_MASK), level] = np.nan
     has_no_centroid = (rows["centroid_x_px"] == 0) & (rows["centroid_y_px"] == 0)
     rows.loc[has_no_centroid, ["centroid_x_px", "centroid_y_px"]] = np.nan
     return rows

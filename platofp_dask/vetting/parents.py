@@ -1,14 +1,16 @@
 """A signal that shares its ephemeris with another star's eclipse: finding that parent, and weighing it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from platofp_dask.config import MatchSettings, Settings
-from platofp_dask.ephemerides.comparing import cautions, usable_rows
-from platofp_dask.ephemerides.parents import find_parents
-from platofp_dask.ephemerides.reading import Ephemerides
+from platofp_dask.ephemerides.comparing import usable_rows
+from platofp_dask.ephemerides.parents import MATCHED_COLUMNS, find_parents
+from platofp_dask.ephemerides.reading import Ephemerides, read_ephemerides
 from platofp_dask.store.positions import separation_arcsec
 from platofp_dask.support.log import log
 from platofp_dask.vetting.judged import Judged
@@ -21,16 +23,17 @@ PARENT_COLUMNS = {
     "chance": "parent_chance",
     "is_parent_sure": "is_parent_sure",
 }
-TIMING_COLUMNS = [
-    *("period_d", "epoch_d", "duration_h", "secondary_phase"),
-    *("period_error_d", "epoch_error_d", "period_step_d", "epoch_step_d"),
-]
-_OF_THE_STAR = ["ra", "dec", "mag", "depth_ppm"]
 _UNLISTED = ["unknown_probability", "far_probability"]
 _LIKE_PERIODS = 1.01
 # Ghosts and cross-talk can look like a star. This share of a parent's light is taken to pass for the target.
 _MIMICKING_SHARE = 0.1
 _LEAST_CHANCE = 1e-12
+
+
+def read_binaries(sources: Sequence[Any]) -> list[Ephemerides]:
+    """The rows that can be matched, of files or tables in memory."""
+    tables = [read_ephemerides(source, "the table of known binaries") for source in sources]
+    return [replace(table, rows=usable_rows(table)) for table in tables]
 
 
 def parents_of(
@@ -41,9 +44,7 @@ def parents_of(
     settings: MatchSettings,
 ) -> pd.DataFrame:
     """What `find_parents` gives, by the signal's number. `rows` have the `row` that each is in `own`."""
-    for sentence in cautions(own, known):
-        log.warning(sentence)
-    given = rows[["number", "row"]].merge(own.rows[["row", *_OF_THE_STAR, *TIMING_COLUMNS]], on="row")
+    given = rows[["number", "row"]].merge(own.rows[["row", "star", *MATCHED_COLUMNS]], on="row")
     given = given.dropna(subset=["period_d", "epoch_d"])
     periods_d = given.groupby("number")["period_d"]
     is_mixed = periods_d.max() > _LIKE_PERIODS * periods_d.min()
@@ -57,8 +58,11 @@ def parents_of(
     signals = given.drop_duplicates("number").set_index("number")
     found = targets[["ra", "dec"]].assign(mag=targets["p_mag"], depth_ppm=1e6 * judged.signals["depth"])
     signals.update(found.astype(float))
-    signals = signals.assign(signal=targets["signal"], star=targets["source_id"])
-    return find_parents(signals, [usable_rows(table) for table in known], settings)
+    # Catalogues of binaries know a star by its TIC or KIC number.
+    has_number = signals["star"].str.match("[TK]IC ")
+    signals["star"] = signals["star"].where(has_number, targets["source_id"].astype("string"))
+    signals["signal"] = targets["signal"]
+    return find_parents(signals, [table.rows for table in known], settings)
 
 
 def weighed_with(judged: Judged, parents: pd.DataFrame, settings: Settings) -> Judged:

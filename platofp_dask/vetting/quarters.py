@@ -19,9 +19,12 @@ from platofp_dask.support.log import log
 from platofp_dask.survey.assigned import assigned_rows
 from platofp_dask.survey.results import Run
 from platofp_dask.survey.revisit import Revisit
+from platofp_dask.vetting.window_geometry import window_pixels
+from platofp_dask.window.pixels import window_corner
 from platofp_dask.window.saturation import FLAGS
 
 WINDOW_KEYS = ["source_id", "quarter", "unit"]
+RUN_PLACE = ["run_window_x_px", "run_window_y_px"]  # of a target in the window of another quarter's run
 _OF_STARS = ["ra", "dec", "p_mag", "tile"]
 _OF_WINDOWS = ["ccd", "mask_nom", "mask_ext", "mask_sec", *FLAGS]
 _DAYS_PER_QUARTER = 365.25 / 4
@@ -67,8 +70,8 @@ class Quarters:
             epochs = [its.settings.field.star_epoch for its in (first, run)]
             if epochs.count(None) == 1 or abs((epochs[0] or 0) - (epochs[1] or 0)) > _MOST_YEARS_APART:
                 log.warning(
-                    f"{run.path} and {first.path} have their stars at different epochs, so a fast star may "
-                    "not lie in its masks. Give both the same field.epoch."
+                    f"{run.path} and {first.path} have their stars at different epochs, so a fast neighbour "
+                    "may be misplaced. Give both the same field.epoch."
                 )
             runs[quarter] = run
         return runs
@@ -99,7 +102,7 @@ class Quarters:
             parts.append(self._placed(its_stars, int(quarter)))
         # Nullable types, since a row may have no window, and a float cannot hold an id.
         types = dict.fromkeys([*WINDOW_KEYS, "tile", *_OF_WINDOWS], "Int64") | dict.fromkeys(FLAGS, "boolean")
-        columns = [*WINDOW_KEYS, *_OF_STARS, *_OF_WINDOWS]
+        columns = [*WINDOW_KEYS, *_OF_STARS, *_OF_WINDOWS, *RUN_PLACE]
         return pd.concat([part.reindex(columns=columns).astype(types) for part in parts], ignore_index=True)
 
     def _stars(self, ids: np.ndarray, own: pd.DataFrame) -> pd.DataFrame:
@@ -126,9 +129,10 @@ class Quarters:
                 log.warning(f"Bleed trails in quarter {quarter} are not known. To know them, add its run.")
             return windows
         run = self.runs[quarter]
-        of_run = Revisit(run, run.settings, self.revisit.scratch).windows_of(
-            windows["source_id"], _OF_WINDOWS
-        )
-        return windows.merge(
-            of_run.drop(columns=["p_mag", "tile", "ccd"]), how="left", on=["source_id", "unit"]
-        )
+        revisit = Revisit(run, run.settings, self.revisit.scratch)
+        of_run = revisit.windows_of(windows["source_id"], ["ra", "dec", *_OF_WINDOWS])
+        # That run's stars may have moved on, and its masks count from its own windows' corners.
+        on_ccd_px = window_pixels({name: of_run[name].to_numpy() for name in of_run}, run.settings)
+        of_run[RUN_PLACE] = on_ccd_px - np.vectorize(window_corner, otypes=[float])(on_ccd_px)
+        of_run = of_run.drop(columns=[*_OF_STARS, "ccd"])
+        return windows.merge(of_run, how="left", on=["source_id", "unit"])

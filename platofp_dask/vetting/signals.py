@@ -1,7 +1,6 @@
 """The table of signals: a row for each window that measured one.
 
-To add a column of numbers, add a line to NUMBERS and describe it in docs/signals.md. It then stands in the
-rows in its unit, with NaN where it is not given. NaN is the only way to say "not measured".
+docs/architecture.md says how to add a column. NaN is the only way to say "not measured".
 """
 
 from typing import Any, NamedTuple
@@ -28,10 +27,10 @@ NUMBERS = (
     Number("shift_y_px", "px", -6, 6),
     Number("shift_x_error_px", "px", 0, 1e3),
     Number("shift_y_error_px", "px", 0, 1e3),
-    Number("flux_e", "e", -1e12, 1e12),
-    Number("second_flux_e", "e", -1e12, 1e12),
-    Number("centroid_x_px", "px", -6, 12),  # a faint mask's can lie beyond the window
-    Number("centroid_y_px", "px", -6, 12),
+    Number("flux_e", "e", -1e12, 1e12, is_dispensable=True),
+    Number("second_flux_e", "e", -1e12, 1e12, is_dispensable=True),
+    Number("centroid_x_px", "px", -6, 12, is_dispensable=True),  # a faint mask's can lie beyond the window
+    Number("centroid_y_px", "px", -6, 12, is_dispensable=True),
     Number("window_x_px", "px", 0, 6),
     Number("window_y_px", "px", 0, 6),
     Number("duration_h", "h", 1e-3, 1e4),
@@ -51,7 +50,6 @@ ERRORS = ("depth_error_ppm", "second_depth_error_ppm", "shift_x_error_px", "shif
 LEVELS = ("flux_e", "second_flux_e", "centroid_x_px", "centroid_y_px")
 READOUT_UNITS = np.array([1e-6, 1e-6, 1, 1])
 SIGNAL_METRICS = ("none", *CARRIED_METRICS)
-MAX_ROWS = 5_000_000
 
 LAYOUT = Layout(
     names={
@@ -93,19 +91,12 @@ class SignalTable(NamedTuple):
 
 def read_signals(source: Any, label: str) -> SignalTable:
     """Read and check a file, or a table in memory that `label` names."""
-    parts = []
-    n_rows = 0
     with read_table(source, LAYOUT, label) as table:
         reader = NumberReader(table, NUMBERS)
         unread = note_unread_columns(table, _LIKE_OURS, "To use it, name it as in docs/signals.md.")
-        for batch in table.all_batches():
-            n_rows += len(batch.rows)
-            if n_rows > MAX_ROWS:
-                raise PlatofpError(f"{label} has over {MAX_ROWS:,} rows. Split it into several files.")
-            if len(batch.rows):
-                parts.append(_read_batch(batch, table, reader))
+        parts = [_read_batch(batch, table, reader) for batch in table.batches_to_hold()]
         reader.finish()
-    if not n_rows:
+    if not parts:
         raise PlatofpError(f"{label} holds no signal. Check the file.")
     rows = pd.concat(parts, ignore_index=True)
     _require_whole_rows(rows)

@@ -62,22 +62,27 @@ def verdict_table(
     for name in ("parent", "odd_one_out"):
         table[name] = table[name].astype("string")
     table["is_parent_sure"] = table["is_parent_sure"].astype("boolean")
-    table["verdict"], table["reason"] = _verdicts(table, evidence["has_impossible_shift"].eq(True), vet)
+    compared = parents.reindex(index=table.index, columns=["epoch_offset_h", "light_ratio"]).notna()
+    has_impossible_shift = evidence["has_impossible_shift"].eq(True)
+    table["verdict"], table["reason"] = _verdicts(
+        table, has_impossible_shift, compared["epoch_offset_h"], vet
+    )
     table["rests_on_priors"] = (table["verdict"] == "on_target") & (evidence["power"] < 0.5)
-    table["reason"] += _remarks(table)
+    table["reason"] += _remarks(table, compared["light_ratio"])
     if "remark" in rows:
         table["reason"] = (table["reason"] + " " + by_signal["remark"].first().fillna("")).str.strip()
     return table
 
 
 def _verdicts(
-    table: pd.DataFrame, has_impossible_shift: pd.Series, vet: VetSettings
+    table: pd.DataFrame, has_impossible_shift: pd.Series, are_epochs_compared: pd.Series, vet: VetSettings
 ) -> tuple[np.ndarray, ...]:
     significance = table["depth_ppm"] / table["depth_error_ppm"]
     is_rejected = table["p_value"] < vet.false_alarm_rate
     is_likely = table["target_probability"] > 0.5
     has_parent = table["is_parent_sure"].fillna(False)
-    match = "It shares its ephemeris with " + table["parent"].fillna("")
+    shared = are_epochs_compared.map({True: "ephemeris", False: "period"})
+    match = "It shares its " + shared + " with " + table["parent"].fillna("")
     half_of_the_doubt = (1 - table["target_probability"]) / 2
     # The first case that holds decides.
     cases = [
@@ -144,12 +149,15 @@ def _verdicts(
     return verdicts, np.select(conditions, reasons, "A neighbour would fit too.")
 
 
-def _remarks(table: pd.DataFrame) -> pd.Series:
+def _remarks(table: pd.DataFrame, is_light_compared: pd.Series) -> pd.Series:
+    has_rival = (~table["is_parent_sure"]).fillna(False).astype(bool)
+    same_event = " " + table["parent"].fillna("") + " shows the same event"
     n_left_out = table["n_left_out"]
     remarks = [
+        (has_rival & is_light_compared, same_event + ", with about as much light lost."),
         (
-            (~table["is_parent_sure"]).fillna(False).astype(bool),
-            " " + table["parent"].fillna("") + " shows the same event, with about as much light lost.",
+            has_rival & ~is_light_compared,
+            same_event + ". Give its depth and magnitude to tell which is the source.",
         ),
         (
             table["rests_on_priors"],

@@ -3,9 +3,10 @@
 import pandas as pd
 
 from platofp_dask.instrument.views import unit_column
+from platofp_dask.support.log import log
 from platofp_dask.survey.listed import listed_targets
 from platofp_dask.vetting.masks import with_masks, with_metrics_readouts
-from platofp_dask.vetting.quarters import WINDOW_KEYS, Quarters
+from platofp_dask.vetting.quarters import RUN_PLACE, WINDOW_KEYS, Quarters
 from platofp_dask.vetting.signals import SignalTable, refuse
 from platofp_dask.vetting.targets import with_targets
 
@@ -28,10 +29,22 @@ def find_windows(signals: SignalTable, quarters: Quarters) -> pd.DataFrame:
     rows["problem"] = rows["problem"].mask(has_no_mask, lacking)
     rows = with_masks(rows, quarters.assigned(), settings.window.ring_px)
     rows = with_metrics_readouts(rows, signals.unread)
+    _warn_of_assumed_transits(rows, settings.eclipses.n_transits)
     rows["n_transits"] = rows["n_transits"].fillna(settings.eclipses.n_transits)
     problems = rows["problem"].replace("", None)
     rows["problem"] = problems.groupby(rows["number"]).transform("first").fillna("")
     return rows.sort_values(["number", "quarter", "unit"], ignore_index=True)
+
+
+def _warn_of_assumed_transits(rows: pd.DataFrame, n_transits: int) -> None:
+    """A long period has fewer in a quarter, and its errors would be too small."""
+    has_quarters = rows.groupby("number")["quarter"].transform("nunique") > 1
+    assumed = rows[has_quarters & rows["n_transits"].isna() & rows["depth_error_ppm"].isna()]
+    if len(assumed):
+        log.warning(
+            f"The errors of '{assumed['signal'].iloc[0]}' are reckoned for {n_transits} transits in each "
+            "of its quarters. If there were fewer, give each row its n_transits, or its errors."
+        )
 
 
 def with_windows(rows: pd.DataFrame, known: pd.DataFrame, unit: str) -> pd.DataFrame:
@@ -46,6 +59,9 @@ def with_windows(rows: pd.DataFrame, known: pd.DataFrame, unit: str) -> pd.DataF
     )
     rows = rows.drop(columns=["ra", "dec", "group", "camera"])
     rows = rows.merge(known, how="left", on=WINDOW_KEYS)
+    for name in RUN_PLACE:
+        given = name.removeprefix("run_")
+        rows[given] = rows[given].fillna(rows.pop(name))
 
     has_no_window = (rows["problem"] == "") & rows["tile"].isna()
     is_target = rows["source_id"].isin(known["source_id"])

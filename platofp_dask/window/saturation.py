@@ -10,8 +10,6 @@ from platofp_dask.window.pixels import SIDE_PX, render, window_corner
 
 # What `saturation_flags` gives, as a run's columns.
 FLAGS = ("is_saturated", "has_bleed_trail")
-# PlatoSim's. Where a run does not model saturation, `vet` and its plan leave out windows with a fuller pixel.
-USUAL_FULL_WELL_E = 900_000.0
 # A star that is this far from a window's centre, on either axis, lights none of its pixels but by its wings.
 _CORE_REACH_PX = (SIDE_PX + SPAN_PX) / 2
 

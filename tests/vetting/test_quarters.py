@@ -205,3 +205,48 @@ def test_a_shared_ephemeris_is_evidence(runs, client, tmp_path, caplog):
     assert "bad value" not in caplog.text
     with pytest.raises(PlatofpError, match="has no ephemerides"):
         vetted(rows.drop(columns="period_d"), BINARY)
+
+
+def test_a_reason_claims_only_what_was_compared(runs, client, tmp_path):
+    ephemeris = {"period_d": 3.1415927, "epoch_d": 2_461_500.12345, "duration_h": 3}
+    rows = rows_of(runs[0], TARGET, 400).assign(metric="none", second_depth_ppm=np.nan, **ephemeris)
+
+    def vetted(rows, north_arcsec, **more):
+        binary = {"signal": "EB", "ra": 90, "dec": -44 + north_arcsec / 3600, "depth_ppm": 3e5}
+        known = pd.DataFrame([binary | ephemeris | more])
+        return platofp.vet(runs[0], rows, out=tmp_path / "vetted", known=known, client=client, report=False)
+
+    assert vetted(rows.assign(tic=123), 4, tic=123, mag=10.5).signals["parent"].isna().all()
+    assert "Give its depth and magnitude" in vetted(rows, 40).signals["reason"][0]
+    on_own_clock = vetted(rows.assign(epoch_d=100.12345), 400, mag=9)
+    assert on_own_clock.signals["reason"][0] == "It shares its period with EB."
+    assert "only periods are compared" in on_own_clock.record["notices"][-1]
+
+
+@pytest.mark.parametrize(
+    "more", [{"period (yr)": 2, "t0": 5}, {"period_d": 2, "epoch (yr)": 2027}, {"flux (e-/s)": 5000}]
+)
+def test_a_column_that_a_verdict_can_do_without_stops_nothing(runs, vet, caplog, more):
+    assert vet(rows_of(runs[0], TARGET, 5000, **more), run=runs[0]).signals["verdict"].tolist() == [
+        "on_target"
+    ]
+    assert "are not matched" in caplog.text or "flux (e-/s) is not read" in caplog.text
+
+
+def test_errors_that_count_on_three_transits_in_each_quarter_get_a_warning(runs, vet, caplog):
+    rows = pd.concat(rows_of(run, TARGET, 5000) for run in runs)
+    vet(rows.assign(n_transits=1), run=runs[0])
+    assert "in each of its quarters" not in caplog.text
+    vet(rows, run=runs[0])
+    assert "3 transits in each of its quarters" in caplog.text
+
+
+def test_another_runs_masks_stay_in_its_own_window_when_the_stars_have_moved(run, client, tmp_path):
+    """By half a pixel, so that some windows get another corner."""
+    stars = STARS.assign(pmra=2000.0, pmdec=2000.0, ref_epoch=2027.0)
+    first = run(stars, PAYLOAD | {"field.epoch": 2027}, out="first")
+    later = run(stars, PAYLOAD | {"field.epoch": 2030, "field.quarter": 13}, out="later")
+    rows = rows_of(later, TARGET, 20_000).drop(columns="mask_nom")
+    exact = {"tolerance": {"position_px": 0.01, "psf_width": 0.01, "flux": 0.01}}
+    options = {"other_runs": later, "settings": exact, "client": client, "report": False}
+    assert platofp.vet(first, rows, out=tmp_path / "vetted", **options).signals["p_value"][0] > 0.99

@@ -23,7 +23,7 @@ NAMED = pd.DataFrame({"source_id": [HOST, OTHER], "name": ["TOI-9001.01; TIC 7; 
 ROW = {"source_id": HOST, "depth_ppm": 900, "duration_h": 3}
 WINDOWS = pd.DataFrame(
     {"source_id": [HOST], "unit": 0, "tile": 0, "mask_nom": 1 << 14, "mask_ext": 7 << 13, "mask_sec": 1 << 20}
-).assign(quarter=1)
+).assign(quarter=1, run_window_x_px=np.nan, run_window_y_px=np.nan)
 
 
 def read(*changes):

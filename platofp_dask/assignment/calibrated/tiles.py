@@ -38,7 +38,6 @@ from platofp_dask.window.calibrated.tolerance import Tolerance
 from platofp_dask.window.kernel import strength_gain
 from platofp_dask.window.pixels import Scene
 from platofp_dask.window.records import Targets
-from platofp_dask.window.saturation import USUAL_FULL_WELL_E
 
 _PSFS_KEPT = 64
 
@@ -72,7 +71,7 @@ def scenes_with_conditions(
             method.rules,
             cameras_per_unit(settings),
             decisive,
-            float(settings.camera.full_well_e or USUAL_FULL_WELL_E),
+            settings.camera.saturation_e,
         )
         yield rows, scene, targets, conditions
 

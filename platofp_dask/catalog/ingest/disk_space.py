@@ -21,7 +21,7 @@ SYNTHETIC_TILE_BYTES = 41
 _TILE_BYTES = 50
 _BATCH_BYTES = 76
 _DOWNLOAD_BYTES = 60
-_CELL_ORDER = 6
+CELL_ORDER = 6
 _TEXT_SAMPLE_BYTES = 2**20
 
 
@@ -57,17 +57,17 @@ def n_synthetic_stars(source: Source) -> float:
 
 def cell_centres_deg(cones: Sequence[Cone]) -> tuple[np.ndarray, np.ndarray]:
     """RA and Dec of the cells that stand for some cones."""
-    cells = pixels_touching(_CELL_ORDER, cones, by_centre=True) if cones else np.empty(0, np.int64)
+    cells = pixels_touching(CELL_ORDER, cones, by_centre=True) if cones else np.empty(0, np.int64)
     if not len(cells):
         return np.empty(0), np.empty(0)
-    return hpgeom.pixel_to_angle(2**_CELL_ORDER, cells)
+    return hpgeom.pixel_to_angle(2**CELL_ORDER, cells)
 
 
 def modelled_stars(ra_deg: np.ndarray, dec_deg: np.ndarray, max_g_mag: float) -> np.ndarray:
     """The number of stars up to a magnitude in each of these cells."""
     log_densities = np.log(cumulative_density(ra_deg, dec_deg))
     per_deg2 = np.exp([np.interp(max_g_mag, G_MAG_KNOTS, of_cell) for of_cell in log_densities])
-    return per_deg2 * pixel_area_deg2(_CELL_ORDER)
+    return per_deg2 * pixel_area_deg2(CELL_ORDER)
 
 
 def _rows_in(path: Path) -> float:

@@ -18,6 +18,7 @@ from platofp_dask.support.log import log
 from platofp_dask.survey.results import SYNTHETIC_NOTICE
 from platofp_dask.vetting.findings import Findings, Origin, conclude, numbers_with_pages
 from platofp_dask.vetting.judged import joined
+from platofp_dask.vetting.parents import read_binaries
 from platofp_dask.vetting.results import NO_PIXELS
 from platofp_dask.vetting.series.signals import ephemeris_rows
 from platofp_dask.vetting.signals import refuse
@@ -50,7 +51,7 @@ def vet_pixel_files(
     given, columns = ephemeris_rows(ephemerides, source)
     n_targets = given.groupby("signal")[["source_id", "ra", "dec"]].transform("nunique").max(axis=1)
     refuse(given, n_targets > 1, "the signal '{signal}' has several targets. Give each a name of its own.")
-    binaries = [read_ephemerides(its, "the table of known binaries") for its in known]
+    binaries = read_binaries(known)
     files, notes = read_pixel_files(series, cluster)
     store = store_of(stars, folder, settings, cluster)
     signals = given.drop_duplicates("signal", ignore_index=True)
