@@ -8,6 +8,7 @@ import numpy as np
 _LIMIT_SIGMA = 4.5
 _SIGMA_PER_MAD = 1.4826
 _ROWS_FOR_A_SCATTER = 2000
+_LEAST_ROWS_FOR_A_SCATTER = 7
 
 
 def _some_rows(values: np.ndarray) -> np.ndarray:
@@ -34,7 +35,12 @@ def find_outliers(
     moments = ordinary @ ordinary.T + len(sigma) * np.eye(len(sigma))
     probes = np.vstack([np.linalg.inv(moments) / sigma.T, flux_weights])
     found = np.abs(probes @ residuals)
-    limits = _LIMIT_SIGMA * robust_sigma(found) + np.outer(np.abs(probes @ doubt), is_doubted)
+    limit = _LIMIT_SIGMA * robust_sigma(found)
+    in_events = limit + np.abs(probes @ doubt)[:, None]
+    # In a deep event the channels' ratios change too, with jitter and drift. Outliers are never most rows.
+    if is_doubted.sum() >= _LEAST_ROWS_FOR_A_SCATTER:
+        in_events = np.maximum(in_events, _LIMIT_SIGMA * robust_sigma(found[:, is_doubted]))
+    limits = np.where(is_doubted, in_events, limit)
     return (found > limits).any(axis=0)
 
 

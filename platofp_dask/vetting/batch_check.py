@@ -86,7 +86,7 @@ def level_notices(evidence: pd.DataFrame) -> list[str]:
             f"The centroids lie {x_px:+.2f} px in x and {y_px:+.2f} px in y from the catalogue's. They must "
             "count from the window's corner, so that the first pixel's centre is at 0.5. Check them."
         )
-    is_uncalibrated = (evidence["degrees_of_freedom"] >= _MANY_DEGREES) & evidence["catalogue_p_value"].isna()
+    is_uncalibrated = (evidence["degrees_of_freedom"] >= _MANY_DEGREES) & ~evidence["has_levels"]
     if is_uncalibrated.any():
         notices.append(
             f"{is_uncalibrated.sum():,} signal(s) have many windows, but no levels. The tolerances take each "

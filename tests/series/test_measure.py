@@ -215,3 +215,11 @@ def test_a_readout_or_a_pointing_series_with_many_blanks_is_not_dropped_in_silen
     )
     series.values[TIME_D > 7, 1] = np.nan
     assert "1 readout(s) or pixel(s) are left out" in measure_signal([series], EPHEMERIS).remark
+
+
+def test_a_deep_eclipse_whose_ratios_drift_keeps_its_rows(random):
+    drifting = np.outer(dip(TIME_D) * (TIME_D - 3), [0, -150])
+    series = window(random, [3e4, 3e4], extra=1e5 + drifting + 100 * random.normal(size=(len(TIME_D), 1)))
+    (found,) = measure_signal([series], EPHEMERIS).windows
+    assert found.n_outliers < 5
+    assert found.loss[0] == pytest.approx(3e4, rel=0.01)

@@ -39,6 +39,7 @@ SIGNAL_COLUMNS: dict[str, type] = {
     "power": float,  # the same for any rival
     "agreement_p_value": float,
     "odd_parts": object,
+    "has_levels": bool,
     "catalogue_p_value": float,
     "centroid_x_miss_px": float,  # the measured centroids less the catalogue's, in the mean
     "centroid_y_miss_px": float,
@@ -104,6 +105,7 @@ def _weigh_batch(
         "neighbour_power": np.where(has_suspects, _mean(power, prior, kind == NEIGHBOUR), np.nan),
         "power": _mean(power, prior, kind != TARGET),
         **_agreements(batch, data, found),
+        "has_levels": np.logical_or.reduceat(~np.isnan(calibration.p_value), batch.first[:-1]),
         "catalogue_p_value": _least(batch, calibration.p_value),
         "centroid_x_miss_px": _mean_of_windows(batch, calibration.centroid_miss_px[:, 0]),
         "centroid_y_miss_px": _mean_of_windows(batch, calibration.centroid_miss_px[:, 1]),

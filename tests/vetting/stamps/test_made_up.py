@@ -52,7 +52,7 @@ def vet(client, tmp_path):
     return vet
 
 
-def test_a_toi_table_and_a_folder_give_verdicts_tables_and_pages(example, client, tmp_path, capsys):
+def test_a_toi_table_and_a_folder_give_verdicts_tables_and_pages(example, client, tmp_path, capsys, caplog):
     options = {"series": example / "pixels", "out": tmp_path / "out", "client": client}
     vetting = platofp.vet(example / "stars.csv", example / "toi.csv", **options)
     blend, host, unseen = vetting.signals.to_dict("records")
@@ -61,7 +61,10 @@ def test_a_toi_table_and_a_folder_give_verdicts_tables_and_pages(example, client
     assert blend["n_windows"] == 2
     assert [blend[name] for name in OFFSET] == pytest.approx([-24, 14], abs=1.5)
     assert (host["verdict"], host["reason"]) == ("on_target", "No other source is likely.")
-    assert host["depth_ppm"] == pytest.approx(3850, rel=0.05)  # its neighbour dilutes it a little
+    # Its neighbour dilutes 4,000 ppm to this.
+    assert host["depth_ppm"] == pytest.approx(3822, abs=2 * host["depth_error_ppm"])
+    assert host["depth_error_ppm"] < 250
+    assert "no levels" not in caplog.text
     assert (unseen["verdict"], vetting.record["n_without_pixels"]) == ("undecided", 1)
 
     measured = pd.read_csv(vetting.path / "measured.csv")
