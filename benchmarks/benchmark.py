@@ -114,7 +114,7 @@ class Bench:
 
     def flight(self):
         programs = self.released() | {"": self.platofp}
-        compare_flight(programs, self.work, ROOT / "tests/data/stars.csv", is_small=self.options.small_flight)
+        compare_flight(programs, self.work, ROOT / "tests/data/stars.csv")
 
     def limits(self):
         programs = self.released()
@@ -384,7 +384,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scale", type=float, default=1, help="thins the fields, to try the benchmark itself"
     )
-    parser.add_argument("--small-flight", action="store_true", help="only three patches of the flight field")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}")
