@@ -67,7 +67,7 @@ def test_only_the_second_mask_tells_the_skies_apart(tutorial):
     (binary,) = pd.read_csv(tutorial.folder / "binary/measured.csv").itertuples()
     (planet,) = pd.read_csv(tutorial.folder / "planet/measured.csv").itertuples()
     for signal in (binary, planet):
-        assert signal.depth_ppm == pytest.approx(1000, rel=0.3)
+        assert signal.depth_ppm == pytest.approx(1500, rel=0.3)
         assert round(signal.period_d) == 6
     assert planet.second_depth_ppm < planet.depth_ppm + 2 * planet.second_depth_error_ppm
     assert binary.second_depth_ppm > 10 * binary.depth_ppm

@@ -246,7 +246,7 @@ def test_a_neighbour_in_the_targets_place_is_caught_at_the_false_alarm_rate(run,
 
 
 def test_escapes_have_the_causes_that_the_field_was_given(run, client):
-    result = run(pairs(8.0))  # just beyond 0.5 px
+    result = run(pairs(7.7))  # just beyond 0.5 px
     settings = {"assign.tests": "calibrated", "tolerance.position_px": 0.5, "vet.false_alarm_rate": 1e-9}
     free = platofp.assign(result, settings=settings, client=client)
     missed = 1 - rows_of(result)["expected_caught"].sum() / rows_of(result)["expected_fp"].sum()

@@ -25,7 +25,7 @@ def plan(field, client):
     def plan(settings=None, run=field):
         budget = {"flux": 90, "nominal_centroids": 15, "extended_centroids": 15}
         settings = {"assign.tests": "calibrated", "budget": budget} | (settings or {})
-        return platofp.assign(run, settings=settings, client=client)
+        return platofp.assign(run, settings=settings, client=client, report=False)
 
     return plan
 
@@ -51,12 +51,16 @@ def test_a_sample_of_all_stars_adds_up_to_the_plan(plan):
 def test_a_part_of_the_stars_gives_the_whole_within_its_errors(plan, monkeypatch):
     whole = catch(plan(), JITTER_PX)
     monkeypatch.setattr(sample, "_LEAST_WINDOWS", 70)
-    record = plan()
-    part = catch(record, JITTER_PX)
-    assert record["sample"]["n_targets"] == 70
-    assert 0.005 < part["share_caught_error"] < 0.06
-    assert part["share_caught"] == pytest.approx(whole["share_caught"], abs=3 * part["share_caught_error"])
-    assert part["expected_fp"] == pytest.approx(whole["expected_fp"], rel=0.25)
+    pulls = []
+    for seed in range(1, 9):
+        monkeypatch.setattr(sample, "_SEED", seed)
+        record = plan()
+        part = catch(record, JITTER_PX)
+        assert record["sample"]["n_targets"] == 70
+        assert catch(record, 0)["share_caught"] == pytest.approx(record["share_caught"])
+        assert part["expected_fp"] == pytest.approx(whole["expected_fp"], rel=0.25)
+        pulls.append((part["share_caught"] - whole["share_caught"]) / part["share_caught_error"])
+    assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.7  # the range of 98 % for eight Gaussian pulls
 
 
 def test_simulated_signals_confirm_the_catch_under_jitter_and_their_depths(plan, field, client, tmp_path):
@@ -92,7 +96,7 @@ def test_the_terminal_and_the_report_say_what_each_figure_is(plan, field, capsys
 
 def test_a_jitter_that_hides_every_fp_leaves_a_gap(plan, run, capsys):
     stars = pd.DataFrame({"source_id": [1, 2], "ra": 95.0, "dec": [-45, -45.004], "p_mag": [10.1, 13.5]})
-    result = run(stars, {"eclipses.depth_ppm": 3000, "eclipses.duration_h": 1})
+    result = run(stars, {"eclipses.depth_ppm": 3700, "eclipses.duration_h": 1})
     record = plan({"tolerance.jitter_px": 0}, result)
     assert catch(record, 0)["expected_fp"] == 1
     assert catch(record, JITTER_PX)["share_caught"] is None

@@ -67,14 +67,15 @@ def study_sample(on_board: OnBoard, plan: MetricPlan, revisit: Revisit, rejectio
         by_depth[stars] = counts.by_depth
 
     n_stars = len(on_board.stars)
-    depths: list[DepthCatch] = [
-        {"from_ppm": DEPTH_EDGES_PPM[n], "to_ppm": DEPTH_EDGES_PPM[n + 1], **_catch(by_depth[:, n], n_stars)}
-        for n in range(by_depth.shape[1])
-    ]
-    jitters: list[JitterCatch] = [
-        {"jitter_px": case.jitter_px, "masks_for_px": case.masks_for_px, **_catch(by_case[:, n], n_stars)}
-        for n, case in enumerate(cases)
-    ]
+    depths: list[DepthCatch] = []
+    for counts, (from_ppm, to_ppm) in zip(by_depth.swapaxes(0, 1), pairwise(DEPTH_EDGES_PPM), strict=True):
+        depths.append({"from_ppm": from_ppm, "to_ppm": to_ppm, **_catch(counts, n_stars)})
+    as_planned = by_case[:, cases.index(_Case(revisit.settings.tolerance.jitter_px, None))]
+    claim = plan.expected_caught.sum() / plan.expected_fp.sum()
+    jitters: list[JitterCatch] = []
+    for counts, case in zip(by_case.swapaxes(0, 1), cases, strict=True):
+        catch = _catch_beside(counts, as_planned, claim, n_stars)
+        jitters.append({"jitter_px": case.jitter_px, "masks_for_px": case.masks_for_px, **catch})
     return {"n_targets": len(by_case), "by_depth": depths, "by_jitter": jitters}
 
 
@@ -97,16 +98,35 @@ def _cases(settings: Settings) -> list[_Case]:
     return cases
 
 
-def _catch(counts: np.ndarray, n_stars: int) -> Catch:
-    """From [sampled star, expected or caught], for all `n_stars`."""
+def _share_and_pulls(counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """From [sampled star, expected or caught]: the share caught, and how far each star pulls it."""
     expected, caught = counts.T
-    share = caught.sum() / (expected.sum() or np.nan)
+    n_fps = expected.sum() or np.nan
+    share = caught.sum() / n_fps
+    return share, (caught - share * expected) / n_fps
+
+
+def _catch(counts: np.ndarray, n_stars: int) -> Catch:
+    """For all `n_stars`. Stars whose FPs all escape are rare, so the error allows for one more."""
+    share, pulls = _share_and_pulls(counts)
+    n_with_fps = max(np.count_nonzero(counts[:, 0]), 1)
+    return _estimate(counts, share, pulls @ pulls + 1 / n_with_fps**2, n_stars)
+
+
+def _catch_beside(counts: np.ndarray, as_planned: np.ndarray, claim: float, n_stars: int) -> Catch:
+    """The whole plan's claim, changed as the sample's catch changes. That is surer than the sample alone."""
+    share, pulls = _share_and_pulls(counts)
+    planned_share, planned_pulls = _share_and_pulls(as_planned)
+    changed = np.clip(claim + share - planned_share, 0, 1)
+    return _estimate(counts, changed, ((pulls - planned_pulls) ** 2).sum(), n_stars)
+
+
+def _estimate(counts: np.ndarray, share: float, variance: float, n_stars: int) -> Catch:
     sampled_share = len(counts) / n_stars
-    variance = (1 - sampled_share) * ((caught - share * expected) ** 2).sum()
     return {
-        "expected_fp": expected.sum() / sampled_share,
+        "expected_fp": counts[:, 0].sum() / sampled_share,
         "share_caught": share,
-        "share_caught_error": np.sqrt(variance) / (expected.sum() or np.nan),
+        "share_caught_error": np.sqrt((1 - sampled_share) * variance),
     }
 
 

@@ -27,7 +27,7 @@ STRATEGY_NAMES = {
 _SHARED_LIMITS = ("flux", "nominal_centroids", "extended_centroids", "mask_shapes")
 _ESCAPES = {
     "too_close": "Too close: within 0.5 px of the target",
-    "too_faint": "Farther away, but too faint a signal",
+    "too_faint": "Farther away, but too faint or saturated",
     "no_budget": "No budget left, or the list fixes another metric",
 }
 _LIMITS = {

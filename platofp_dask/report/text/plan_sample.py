@@ -26,7 +26,7 @@ def sample_line(record: AssignmentRecord) -> str:
         return "The catches by depth and against jitter are expectations for all targets."
     return (
         f"The catches by depth and against jitter are expectations for a sample of {n_sampled:,} targets, "
-        "with the errors of sampling."
+        "with the errors of sampling. Those against jitter count from the whole plan's catch."
     )
 
 
