@@ -14,6 +14,7 @@ extra_css: [site.css]
 
 nav:
   - Start: README.md
+  - Tutorial: tutorial.md
   - Guide: guide.md
   - Glossary: glossary.md
   - Science:
@@ -21,9 +22,10 @@ nav:
       - Validation: validation.md
       - The assignment: assignment.md
       - Vetting: vetting.md
-      - The evidence: evidence.md
       - Time series: series.md
+      - Kepler and TESS pixels: real-pixels.md
       - Matching ephemerides: matching.md
+      - The evidence: evidence.md
       - The instrument: instrument.md
   - Use:
       - Getting the stars: archive.md

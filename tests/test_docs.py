@@ -96,6 +96,8 @@ def test_the_guide_gives_what_it_says(checkout):
     signals = pd.read_csv("candidates/signals.csv", index_col="signal")
     assert signals["verdict"].to_dict() == {"deeper": "off_target", "alike": "on_target"}
     assert signals.at["deeper", "best_source_id"] == 5500000000000114940
+    from_pixels = pd.read_csv("from-pixels/signals.csv")
+    assert from_pixels["verdict"].tolist() == ["off_target", "on_target", "undecided"]
     assert pd.read_csv("tois/assignment.csv")["name"].str.contains("TOI-900").all()
 
 
