@@ -60,3 +60,10 @@ def test_a_window_under_a_trail_gets_no_slot(run, client):
     assert rows["has_bleed_trail"].sum() > 10
     assert set(rows.query("has_bleed_trail")["metric"]) == {"none"}
     assert (rows.query("not has_bleed_trail")["metric"] != "none").any()
+
+
+def test_a_spare_flux_goes_to_no_saturated_window(run, client):
+    result = run(pairs([6.0, 11.0])[:2], {"field.pointing": "LOPS2"} | ANY_MAGNITUDE)
+    platofp.assign(result, settings={"assign.tests": "calibrated"}, client=client, report=False)
+    rows = pd.read_parquet(result.path / "assignment.parquet").sort_values("source_id")
+    assert rows["metric"].tolist() == ["none", "efx"]

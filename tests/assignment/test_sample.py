@@ -91,6 +91,8 @@ def test_the_terminal_and_the_report_say_what_each_figure_is(plan, field, capsys
     (table,) = chapter.tables
     assert [row[0] for row in table.rows] == ["0", "0.00005 (planned)", "0.00009", "0.0003", "0.0009"]
     assert table.rows[1][2] == f"{100 * record['share_caught']:.1f}"
+    if is_tailored:
+        assert table.rows[-1][4] == f"{100 * catch(record, 0, JITTER_PX)['share_caught']:.1f}"
     assert len(chapter.draw().axes[0].containers) == (3 if is_tailored else 1)
 
 

@@ -8,6 +8,7 @@ from astropy.table import QTable
 from astropy.time import Time
 
 from platofp_dask import PlatofpError
+from platofp_dask.ephemerides.comparing import cautions
 from platofp_dask.ephemerides.reading import last_digit, read_ephemerides
 
 STAR = {"ra": [95.3], "dec": [-47.9], "period_d": [3.25]}
@@ -144,3 +145,12 @@ def test_a_few_columns_keep_their_clock(shared, file, columns):
     part = read_ephemerides(table[columns]).rows
     assert part["is_bjd"].all()
     assert part["epoch_d"].equals(whole["epoch_d"])
+
+
+@pytest.mark.parametrize(("error_d", "is_told"), [(1e-6, False), (0.01, True)])
+def test_one_precise_period_bridges_the_years_between_two_tables(error_d, is_told):
+    star = STAR | {"period_d": [3.2512345]}
+    rough = pd.DataFrame(star | {"epoch_d": 2_461_000.123, "period_error_d": 0.01})
+    earlier = pd.DataFrame(star | {"epoch_d": 2_455_000.456, "period_error_d": error_d})
+    told = cautions(read_ephemerides(rough), [read_ephemerides(earlier)])
+    assert any("the epochs cannot be compared" in sentence for sentence in told) == is_told

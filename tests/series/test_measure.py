@@ -101,11 +101,12 @@ def test_a_pointing_series_takes_out_jitter_whose_effect_changes_with_drift(rand
 
 def test_windows_share_noise_only_if_they_share_times(random):
     jitter = 10 * random.normal(size=(len(TIME_D), 1))
-    windows = [window(random, [20.0], TIME_D + start_d, jitter) for start_d in (0, 0, 31)]
+    windows = [window(random, [20.0], TIME_D + start_d, jitter) for start_d in (0, 0, 31, 31)]
     covariance = joint_covariance(measure_signal(windows, EPHEMERIS).windows)
     errors = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(errors, errors)
     assert correlation[0, 1] == pytest.approx(100 / 101, abs=0.008)
+    assert correlation[2, 3] == pytest.approx(100 / 101, abs=0.008)
     assert correlation[0, 2] == 0
 
 
@@ -223,3 +224,21 @@ def test_a_deep_eclipse_whose_ratios_drift_keeps_its_rows(random):
     (found,) = measure_signal([series], EPHEMERIS).windows
     assert found.n_outliers < 5
     assert found.loss[0] == pytest.approx(3e4, rel=0.01)
+
+
+def test_windows_that_saw_different_events_keep_the_noise_that_they_share(random):
+    jitter = 10 * random.normal(size=(len(TIME_D), 1))
+    windows = [window(random, [20.0], extra=jitter) for _ in range(2)]
+    windows[1].values[(np.abs(TIME_D - 1.3) < 0.2) | (np.abs(TIME_D - 4.4) < 0.2)] = np.nan
+    together = measure_signal(windows, EPHEMERIS).windows
+    for series, found in zip(windows, together, strict=True):
+        (alone,) = measure_signal([series], EPHEMERIS).windows
+        assert found.errors == pytest.approx(alone.errors, rel=0.15)
+
+
+def test_another_signal_that_overlaps_one_event_adds_nothing_to_the_loss(random):
+    other = Ephemeris(4.41, np.nan, 2.0)
+    series = window(random, [20.0], extra=-4 * dip(TIME_D, other)[:, None])
+    (found,) = measure_signal([series], EPHEMERIS, [other]).windows
+    assert found.loss == pytest.approx([20], abs=0.6)
+    assert not other.touches(found.curves.event_d + found.curves.from_middle_h / 24, 0).any()

@@ -172,3 +172,17 @@ def test_imagettes_replace_readouts_only_if_they_span_about_as_long(
     found = read(tmp_path / "in")[0][ONE_WINDOW]
     assert found.values.shape == (n_channels, 20)
     assert f"{told} left out" in found.remark
+
+
+def test_pixels_and_their_sky_may_be_in_electrons_a_second(read):
+    rows = {"time_d": TIME_D, "pixels_e (e-/s)": PIXELS_E.tolist(), "sky_e (e-/s)": [7] * 20}
+    assert pytest.approx(21 * (PIXELS_E - 7)) == read(pa.table(rows))[0][ONE_WINDOW].values.T
+
+
+def test_one_file_of_relative_fluxes_leaves_its_window_without_levels(read, tmp_path):
+    (tmp_path / "in").mkdir()
+    for n, name in enumerate(("flux_e", "flux")):
+        pd.DataFrame({"time_d": TIME_D + n, name: FLUX_E}).to_csv(
+            tmp_path / "in" / f"{name}.csv", index=False
+        )
+    assert not read(tmp_path / "in")[0][ONE_WINDOW].is_in_electrons

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from platofp_dask.report.pages.series_drawings import series_drawing
+from platofp_dask.series.curves import shown_series
 from platofp_dask.series.measure import measure_signal
 from platofp_dask.series.readouts import of_masks, of_pixels
 from platofp_dask.series.records import Ephemeris, WindowSeries
@@ -36,3 +38,21 @@ def test_pixels_and_the_masks_of_the_same_pixels_agree_with_plain_sums():
         assert found.levels[:4] == pytest.approx(before, rel=1e-4)
     assert from_pixels.errors[:4] == pytest.approx(of_masks(masked).errors, rel=0.25)
     assert np.flatnonzero(np.isnan(from_pixels.readouts)).tolist() == [4]
+
+
+def test_a_deep_eclipse_in_the_top_right_pixel_is_measured_and_drawn_there():
+    ephemeris = Ephemeris(1.3, 3.1, 3.0)
+    time_d = np.arange(0, 10, 1 / 144)
+    pixels_e = np.random.default_rng(0).normal(1000, 0.3, (len(time_d), 4))
+    pixels_e[:, 3] -= 800 * (1 - np.abs(ephemeris.from_middle_d(time_d)) * 16).clip(0)
+    (found,) = measure_signal([WindowSeries(time_d, pixels_e, np.ones(4))], ephemeris).windows
+    readouts = of_pixels(found, np.ones(4), 2)
+    lost_e = found.loss[3]
+    assert readouts.readouts[2:4] == pytest.approx(-0.5 * lost_e / (4000 - lost_e), rel=0.005)
+
+    shown = shown_series(found, readouts)
+    middle = np.abs(shown.folded.from_middle_h).argmin()
+    assert (shown.folded.change[middle] < -0.1).all()
+    assert shown.folded.fit[middle] == pytest.approx(shown.folded.change[middle], rel=0.1)
+    colours = {(x, y): colour for x, y, colour, _ in series_drawing(shown, 2)["difference"]["pixels"]}
+    assert colours[1, 0] == "rgb(176,68,0)"

@@ -11,7 +11,7 @@ from tap_server import TapServer, serving
 import platofp_dask as platofp
 from platofp_dask.catalog.ingest import disk_space as store_space
 from platofp_dask.support.disk import bytes_in, require_room
-from platofp_dask.survey import computation
+from platofp_dask.survey import computation, disk_space
 
 SPF = {"field.pointing": "SPF"}
 
@@ -95,3 +95,23 @@ def test_a_fetch_is_refused_before_the_archive_is_asked(field, client, leave_fre
     refusal = pytest.raises(platofp.PlatofpError, match=r"Fetching the stars .* needs about 2\.\d GB")
     with serving(TapServer(field)) as server, refusal:
         platofp.fetch(out=tmp_path / "store", settings={"fetch.url": server.url}, client=client)
+
+
+def test_a_sample_of_the_tiles_stands_for_all(run, field, monkeypatch):
+    needs = asked_of(computation, monkeypatch)
+    settings = SPF | {"store.order": 8}
+    run(field, settings)
+    monkeypatch.setattr(disk_space, "_MOST_TILES_READ", 10)
+    run(field, settings, out="second")
+    assert needs[1] != needs[0]
+    assert needs[1] == pytest.approx(needs[0], rel=0.35)
+
+
+def test_what_an_earlier_try_has_left_is_not_asked_for_again(tmp_path, monkeypatch):
+    needs = asked_of(store_space, monkeypatch)
+    folder = SimpleNamespace(path=tmp_path, scratch=tmp_path, staging=tmp_path / "none")
+    monkeypatch.setattr(store_space, "n_synthetic_stars", lambda _: 1000)
+    for n_bytes in (0, 5000):
+        (tmp_path / "batch").write_bytes(bytes(n_bytes))
+        store_space.require_room_to_build(folder, SimpleNamespace(origin="synthetic"))
+    assert needs[0] - needs[1] == 5000

@@ -1,5 +1,7 @@
 """Signals of several windows: in other quarters, saturated, corrected for contamination, or with a parent."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from typer.testing import CliRunner
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, cli
+from platofp_dask.vetting.quarters import Quarters
 
 pytestmark = pytest.mark.xdist_group("quarters")
 TARGET, NEAR, OTHER, BINARY = 5_500_000_000_000_000_001 + 129 * np.arange(4)
@@ -128,13 +131,16 @@ def test_a_window_that_saturates_is_left_out(run, vet):
 @pytest.mark.parametrize("corrected", ["nominal", "both"])
 def test_corrected_depths_are_taken_when_the_user_says_so(runs, vet, corrected):
     planet = rows_of(runs[0], TARGET, 10_000)
-    rows = pd.concat([planet, rows_of(runs[0], NEAR, 1e5)])
+    rows = pd.concat([planet, rows_of(runs[0], NEAR, 1e5)]).assign(depth_error_ppm=40.0)
+    observed = vet(rows, run=runs[0]).signals
+    rows["depth_error_ppm"] /= np.tile(planet["depth_ppm"] / 10_000, 2)
     for name in ["depth_ppm", "second_depth_ppm"][: 1 + (corrected == "both")]:
         rows[name] /= np.tile(planet[name] / 10_000, 2)
     exact = {"tolerance": {"position_px": 0.01, "psf_width": 0.01, "flux": 0.01}}
     assert vet(rows, exact, run=runs[0]).signals["p_value"][0] < 1e-6
     found = vet(rows, exact | {"vet.corrected_depths": corrected}, run=runs[0]).signals
     assert found["verdict"].tolist() == ["on_target", "off_target"]
+    assert found["depth_error_ppm"][0] == pytest.approx(observed["depth_error_ppm"][0], rel=1e-3)
     assert (found["p_value"][0] > 0.99, found["best_source_id"][1]) == (True, NEAR)
 
 
@@ -250,3 +256,9 @@ def test_another_runs_masks_stay_in_its_own_window_when_the_stars_have_moved(run
     exact = {"tolerance": {"position_px": 0.01, "psf_width": 0.01, "flux": 0.01}}
     options = {"other_runs": later, "settings": exact, "client": client, "report": False}
     assert platofp.vet(first, rows, out=tmp_path / "vetted", **options).signals["p_value"][0] > 0.99
+
+
+def test_a_quarter_with_no_run_is_dated_from_the_runs_own():
+    settings = platofp.load_settings({"field.quarter": 3, "field.date": "2027-06-01"})
+    quarters = Quarters(SimpleNamespace(settings=settings, run=SimpleNamespace(settings=settings)))
+    assert [str(quarters.settings_in(n).field.date)[:7] for n in (2, 5)] == ["2027-03", "2027-11"]

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import platofp_dask as platofp
 from platofp_dask import PlatofpError, cli
+from platofp_dask.simulation.series import Eclipse, SeenWindow, simulate_series
 
 SHORT = {"simulate.span_d": 9}
 
@@ -175,3 +176,15 @@ def test_the_trial_on_the_series_of_platosim(shared, client, tmp_path):
         assert found["fps_cleared"] == 0
         assert found["planets_rejected"] <= 1
         assert found["said_to_lack_a_star"] <= 3
+
+
+def test_the_jitter_that_the_pointing_series_misses_has_its_size_in_an_hour():
+    def images_e(x_px, y_px):
+        return np.full((1, 36), 1e8 * (1 + x_px))
+
+    quiet = {"variability": 0, "drift_px_per_d": 0, "known_jitter_px": 0, "span_d": 30}
+    settings = platofp.load_settings({"simulate": quiet, "tolerance.jitter_px": 0.001})
+    window = SeenWindow(images_e, "none", 1, 0)
+    (rows,) = simulate_series([window], Eclipse(0, 0, 3, False), settings, np.random.default_rng(0)).windows
+    assert not rows["motion_x_px"].any()
+    assert np.std(rows["flux_e"][:3000].reshape(-1, 6).mean(axis=1)) / 1e8 == pytest.approx(0.001, rel=0.12)

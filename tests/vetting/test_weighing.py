@@ -26,6 +26,7 @@ from platofp_dask.vetting.batch_check import check_errors, level_notices
 from platofp_dask.vetting.evidence import priors
 from platofp_dask.vetting.evidence.agreement import Part
 from platofp_dask.vetting.evidence.experiment import Measurement
+from platofp_dask.vetting.judged import judge
 
 
 def of_target(evidence):
@@ -347,3 +348,36 @@ def test_many_windows_with_no_levels_are_warned_of():
     for has_levels in (False, True):
         signals = weighed([experiment(*(window(place=n, has_levels=has_levels) for n in range(12)))]).signals
         assert len(level_notices(signals)) == (not has_levels)
+
+
+def test_windows_that_agree_are_said_not_to_no_more_often_than_the_p_value_allows():
+    random = np.random.default_rng(3)
+    experiments = [
+        experiment(*(window(0, 1e-2, place=n, used=FLUX, random=random) for n in range(6)))
+        for _ in range(200)
+    ]
+    assert 0.02 < (weighed(experiments, KNOWN).signals["agreement_p_value"] < 0.1).mean() < 0.16
+
+
+def test_noise_that_windows_share_does_not_average_down():
+    def with_shared_noise(its):
+        noise = {"covariance": 1e-14 * np.eye(4), "shared_noise": np.array([[1e-4, 0, 0, 0]])}
+        return its._replace(measured=its.measured._replace(**noise))
+
+    windows = [with_shared_noise(window(place=n, used=NOTHING)) for n in range(4)]
+    assert weighed([experiment(*windows)]).signals["depth_error"][0] == pytest.approx(1e-4, rel=1e-3)
+
+
+def test_the_ellipse_lies_along_the_covariances_longest_axis():
+    def describe(ids):
+        return pd.DataFrame({"source_id": ids})
+
+    settings = load_settings()
+    one = experiment(window(1, 0.1))
+    row = judge({0: one}, priors.make_priors(settings, POPULATION), settings, 15, describe, []).signals.iloc[
+        0
+    ]
+    variances, axes = np.linalg.eigh(weighed([one]).covariance_px2[0])
+    east, north = axes[:, 1]
+    assert row["offset_angle_deg"] == pytest.approx(np.degrees(np.arctan2(east, north)) % 180)
+    assert row["offset_major_arcsec"] == pytest.approx(15 * np.sqrt(variances[1]))

@@ -149,3 +149,11 @@ def test_a_sector_at_20_seconds_is_binned_to_two_minutes(tmp_path):
     series = cut_stamp(read_pixel_file(written(tmp_path, hdus)), 95.3, -47.9).series
     np.testing.assert_allclose(series.time_d, rows["TIME"].reshape(-1, 6).mean(axis=1), rtol=1e-12)
     np.testing.assert_allclose(series.values, rows["FLUX"].reshape(-1, 6, 9).mean(axis=1), rtol=1e-5)
+
+
+def test_a_stamp_inside_a_large_cut_out_maps_to_the_sky_and_back(tmp_path):
+    file = read_pixel_file(written(tmp_path, cut_out(BLEND, BLEND_ECLIPSE, Camera(side_px=21, days=1))))
+    stamp = cut_stamp(file, *file.object_deg)
+    positions_deg = BLEND[["ra", "dec"]].to_numpy()[:4].T
+    assert stamp.corner_px.all()
+    assert stamp.to_sky_deg(*stamp.to_px(*positions_deg)) == pytest.approx(positions_deg, abs=1e-7)

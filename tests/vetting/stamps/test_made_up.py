@@ -204,3 +204,12 @@ def test_one_name_for_two_targets_is_refused(example, client, tmp_path):
     rows = pd.DataFrame([toi_row("9001.01", BLEND.iloc[star], BLEND_ECLIPSE) for star in (0, 1)])
     with pytest.raises(PlatofpError, match="several targets"):
         platofp.vet(BLEND, rows, series=example / "pixels", out=tmp_path / "out", client=client)
+
+
+def test_a_stars_other_signal_is_left_out_at_its_own_times(example, client, tmp_path):
+    """This one is made up, and covers one of the three real transits."""
+    other = HOST_TRANSIT._replace(period_d=50.123456, duration_h=5)
+    rows = [toi_row(toi, HOST.iloc[0], its) for toi, its in (("9002.01", HOST_TRANSIT), ("9002.02", other))]
+    options = {"series": example / "pixels", "out": tmp_path / "out", "client": client, "report": False}
+    vetting = platofp.vet(HOST, pd.DataFrame(rows), **options)
+    assert pd.read_csv(vetting.path / "measured.csv")["n_transits"][0] == 2
