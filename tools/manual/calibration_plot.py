@@ -45,13 +45,15 @@ def draw_p_values(axes, signals):
 def draw_probabilities(axes, signals, sources):
     stars = sources.merge(signals[["signal", "true_source_id"]])
     stars["is_true"] = (stars["source_id"] == stars["true_source_id"]).fillna(False)
-    unknown = pd.DataFrame(
-        {"probability": signals["unknown_probability"], "is_true": signals["true_source_id"].isna()}
-    )
+
+    def unlisted(column, kind):
+        return pd.DataFrame({"probability": signals[column], "is_true": signals["true_kind"] == kind})
+
     kinds = {
         "Target": stars[stars["is_target"]],
         "Neighbour": stars[~stars["is_target"]],
-        "Uncatalogued": unknown,
+        "Uncatalogued": unlisted("unknown_probability", "uncatalogued"),
+        "Far source": unlisted("far_probability", "far"),
     }
     for (name, rows), colour in zip(kinds.items(), style.PALETTE, strict=False):
         bins = rows.groupby(pd.cut(rows["probability"], EDGES), observed=True).agg(
