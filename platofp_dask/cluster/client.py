@@ -232,6 +232,8 @@ def quiet_dask() -> Iterator[None]:
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
         "distributed.scheduler.worker-saturation": 2.0,
+        # Dask's 64 kB would have a worker process get each array from the system anew, page by page.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     }
     with dask.config.set(options), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Couldn't detect a suitable IP address")

@@ -12,6 +12,8 @@ from platofp_dask.tables.astropy_objects import declared_units
 from platofp_dask.tables.layout import BATCH_ROWS, Batch, Layout, Table
 
 _PIECE_ROWS = 1_000_000
+# Rows are picked from tables with billions. Smaller batches spare each worker 100 MB.
+_NARROWED_BATCH_ROWS = 200_000
 
 
 def arrow_units(schema: pa.Schema) -> dict[str, str]:
@@ -52,13 +54,14 @@ class ParquetTable(Table):
 
     def batches(self, piece: int) -> Iterator[Batch]:
         columns = list(set(self.names.values()))
+        n_rows = BATCH_ROWS if self._wanted is None else _NARROWED_BATCH_ROWS
         with pq.ParquetFile(self._path, metadata=self._metadata, buffer_size=2**20, pre_buffer=False) as file:
             for is_wanted, run in itertools.groupby(self._pieces[piece], self._may_be_wanted):
                 if not is_wanted:
                     continue
                 groups = list(run)
                 first_row = int(self._n_above[groups[0]])
-                for part in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
+                for part in file.iter_batches(n_rows, groups, columns, use_threads=False):
                     cells = {role: part[name] for role, name in self.names.items()}
                     yield self._numbered(cells, first_row)
                     first_row += len(part)

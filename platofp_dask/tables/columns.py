@@ -28,7 +28,10 @@ _LIKELY_FILL_VALUES = (-9.99, -9.999, -99, -99.9, -99.99, -99.999, *NINES)
 
 def without_fill_values(values: np.ndarray, also: Sequence[float] = ()) -> np.ndarray:
     """NaN for each fill value. `also` has further ones, which this column cannot mean."""
-    return np.where(np.isin(values, [*FILL_VALUES, *also]), np.nan, values)
+    least = np.fmin.reduce(values, initial=np.inf)
+    most = np.fmax.reduce(values, initial=-np.inf)
+    possible = [fill for fill in (*FILL_VALUES, *also) if least <= fill <= most]
+    return np.where(np.isin(values, possible), np.nan, values)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,11 @@ from astropy.time import Time
 
 from platofp_dask import PlatofpError, load_settings
 from platofp_dask.cluster.client import Cluster
+from platofp_dask.series.files import read as reading
 from platofp_dask.series.files.columns import series_layout
 from platofp_dask.series.files.picked_rows import WindowKey, picked_windows
 from platofp_dask.series.files.read import gather_series
+from platofp_dask.tables import columnar
 from platofp_dask.tables.detect import open_table
 
 STAR = 5500000000000111973
@@ -62,6 +64,20 @@ def test_parquet_groups_of_other_stars_are_not_read(tmp_path):
     with open_table(tmp_path / "all.parquet", series_layout({})) as opened:
         opened.narrow_to("source_id", np.array([3, 5, 10]))
         assert [batch.rows.tolist() for batch in opened.all_batches()] == [list(range(21, 41))]
+
+
+def test_large_files_that_are_split_among_tasks_give_each_row_once(read, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_SPLIT_ABOVE_BYTES", 0)
+    monkeypatch.setattr(reading, "_LEAST_TASKS", 3)
+    monkeypatch.setattr(columnar, "_PIECE_ROWS", 6)
+    monkeypatch.setattr(columnar, "_NARROWED_BATCH_ROWS", 4)
+    rows = pd.DataFrame({"source_id": [7, STAR] * 20, "time_d": TIME_D.repeat(2), "flux_e": np.arange(40.0)})
+    (tmp_path / "in").mkdir()
+    rows[:26].to_parquet(tmp_path / "in" / "early.parquet", row_group_size=3)
+    rows[26:].to_parquet(tmp_path / "in" / "late.parquet", row_group_size=3)
+    found = read(tmp_path / "in")[0][ONE_WINDOW]
+    assert found.time_d.tolist() == TIME_D.tolist()
+    assert found.values[0].tolist() == list(range(1, 40, 2))
 
 
 def test_a_folder_names_its_windows_and_tells_what_it_passes_over(read, tmp_path):

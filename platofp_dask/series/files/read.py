@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from platofp_dask.cluster.client import Cluster
 from platofp_dask.config import Settings
@@ -130,7 +131,7 @@ class _Scan:
         clear_rows(self.folder, writer)
         found = Found()
         layout = series_layout(self.settings.series.columns)
-        for file, number in pieces:
+        for file, its_pieces in itertools.groupby(pieces, lambda piece: piece.file):
             with ExitStack() as stack:
                 try:
                     table = stack.enter_context(open_table(file.path, layout, scratch=self.folder))
@@ -139,9 +140,11 @@ class _Scan:
                         raise
                     found.notes.append(f"Passed over: {error}")
                     continue
-                found.windows.update(self._pick_from(table, file.name, number, writer))
+                for piece in its_pieces:
+                    found.windows.update(self._pick_from(table, file.name, piece.number, writer))
             found.notes += table.notes
             found.n_tables += 1
+        pa.default_memory_pool().release_unused()  # the measuring has no use for Arrow's buffers
         return found
 
     def held(self, source: Any, writer: int) -> Found:
@@ -186,8 +189,9 @@ class _Scan:
         is_wanted = (nearest == source_id) & ~is_blank
         if is_wanted.all():
             return batch, source_id
-        cells = {role: column.filter(is_wanted) for role, column in batch.cells.items()}
-        return replace(batch, cells=cells, rows=batch.rows[is_wanted]), source_id[is_wanted]
+        kept = np.flatnonzero(is_wanted)
+        cells = {role: column.take(kept) for role, column in batch.cells.items()}
+        return replace(batch, cells=cells, rows=batch.rows[kept]), source_id[kept]
 
 
 def _flags(batch: Batch) -> np.ndarray:
