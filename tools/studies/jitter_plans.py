@@ -13,7 +13,7 @@ from unittest import mock
 import platofp_dask as platofp
 from platofp_dask.assignment.calibrated import sample
 
-N_SIGNALS = 2000
+N_SIGNALS = 6000
 # Each plan is scored at the other jitters on its sample, which is made larger for that.
 SAMPLED_WINDOWS = 6000
 
