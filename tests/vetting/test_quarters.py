@@ -38,7 +38,7 @@ def runs(client, tmp_path_factory):
 def rows_of(run, source, depth_ppm, **more):
     """Noiseless extended fluxes, from the run's own tables."""
     windows = run.targets().query("source_id == @TARGET")
-    of_near = run.contaminants().query("target_id == @TARGET")[["spr_nom", "spr_ext"]].to_numpy()
+    of_near = run.contaminants().query("target_id == @TARGET")[["spr_nom", "spr_ext"]].to_numpy(float)
     shares = 1 - of_near if source == TARGET else of_near
     rows = windows[["source_id", "group", "mask_nom"]].assign(
         quarter=run.settings.field.quarter, metric="efx"
