@@ -87,7 +87,10 @@ class Revisit:
 
     def windows_of(self, source_ids: np.ndarray, columns: list[str]) -> pd.DataFrame:
         """All windows of these stars, as `read_windows` gives them."""
-        return self.read_windows(columns, lambda table: np.isin(table["source_id"], source_ids))
+        wanted = pd.Index(np.asarray(source_ids, np.int64)).unique()  # hashed once, for all tiles
+        return self.read_windows(
+            columns, lambda table: wanted.get_indexer(table["source_id"].to_numpy()) >= 0
+        )
 
     def map_tiles(
         self, label: str, function: Callable[..., Any], windows: pd.DataFrame, **shared: Any
