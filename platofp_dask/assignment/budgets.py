@@ -19,6 +19,7 @@ _SMOOTHINGS = (3e-2, 3e-3, 3e-4, 2e-5)
 _SAMPLE_STARS_PER_UNIT = 2500
 _OPEN_CHOICES_LINEAR = 4000
 _OPEN_CHOICES_INTEGER = 300
+_SOLVER_IS_UNSURE = 4  # milp's status when rounding has spoilt a presolved solution, among other faults
 
 
 class StarChoices(NamedTuple):
@@ -221,13 +222,16 @@ def _solve_open(
         np.r_[np.ones(len(stars)), np.full(room.size, -np.inf)],
         np.r_[np.ones(len(stars)), left],
     )
-    found = milp(
-        -choices.value[rows] / _typical_value(choices) * 1e3,  # scaled clear of the solver's tolerances
-        constraints=constraint,
-        integrality=int(is_integer),
-        bounds=Bounds(0, 1),
-        options={"mip_rel_gap": 1e-9, "node_limit": 200},
-    )
+    for presolve in (True, False):
+        found = milp(
+            -choices.value[rows] / _typical_value(choices) * 1e3,  # scaled clear of the solver's tolerances
+            constraints=constraint,
+            integrality=int(is_integer),
+            bounds=Bounds(0, 1),
+            options={"mip_rel_gap": 1e-9, "node_limit": 200, "presolve": presolve},
+        )
+        if found.x is not None or found.status != _SOLVER_IS_UNSURE:
+            break
     if found.x is None:
         if n_open >= len(regret):
             raise RuntimeError(f"The solver found no assignment: {found.message}")

@@ -36,7 +36,8 @@ def test_p_values_of_the_targets_own_signals_are_uniform_or_conservative(vetted)
 def test_probabilities_come_true_as_often_as_they_claim(vetted):
     stars = vetted.sources.merge(vetted.signals[["signal", "true_source_id"]])
     stars["is_true"] = (stars["source_id"] == stars["true_source_id"]).fillna(False)
-    for _, alike in stars.groupby(pd.cut(stars["probability"], [0, 0.01, 0.1, 0.5, 0.9, 0.99, 1])):
+    ranges = pd.cut(stars["probability"], [0, 0.01, 0.1, 0.5, 0.9, 0.99, 1])
+    for _, alike in stars.groupby(ranges, observed=True):
         claim = alike["probability"].mean()
         spread = np.sqrt(claim * (1 - claim) / len(alike))
         assert alike["is_true"].mean() == pytest.approx(

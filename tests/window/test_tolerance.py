@@ -19,7 +19,7 @@ OPTICAL = reference_psf(128)
 def test_a_widened_table_equals_a_stretched_image(factor):
     table = tabulate(OPTICAL, 0.05)
     centre = np.array([table.star_y_px, table.star_x_px]) * 16 - 0.5
-    stretched = affine_transform(OPTICAL, [1 / factor] * 2, centre * (1 - 1 / factor), order=3)
+    stretched = affine_transform(OPTICAL, np.eye(2) / factor, centre * (1 - 1 / factor), order=3)
     expected = plain.Psf(stretched.clip(0), 0.05 * factor).pixels(2.8, 3.37)
     np.testing.assert_allclose(
         render(widened(table, factor), *np.c_[[2.8, 3.37, 1.0]])[0], expected, atol=3e-4
