@@ -109,7 +109,7 @@ def _share_and_pulls(counts: np.ndarray) -> tuple[float, np.ndarray]:
 def _catch(counts: np.ndarray, n_stars: int) -> Catch:
     """For all `n_stars`. Stars whose FPs all escape are rare, so the error allows for one more."""
     share, pulls = _share_and_pulls(counts)
-    n_with_fps = max(np.count_nonzero(counts[:, 0]), 1)
+    n_with_fps = max(int(np.count_nonzero(counts[:, 0])), 1)
     return _estimate(counts, share, pulls @ pulls + 1 / n_with_fps**2, n_stars)
 
 
