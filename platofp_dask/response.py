@@ -213,53 +213,62 @@ def widened(psf: PsfTable, factor: float) -> PsfTable:
     """The PSF stretched about the star."""
     if factor == 1:
         return psf
-    values = psf.values
-    for centre_px in (psf.star_y_px, psf.star_x_px):
-        values = np.ascontiguousarray(_stretch_rows(values, centre_px, factor).transpose(1, 0, 3, 2))
-    return psf._replace(values=values)
+    along_y = _stretched_and_transposed(psf.values, psf.star_y_px, factor)
+    return psf._replace(values=_stretched_and_transposed(along_y, psf.star_x_px, factor))
 
 
 @compiled
-def _stretch_rows(values: np.ndarray, centre_px: float, factor: float) -> np.ndarray:
-    """Stretch a PSF's table, [phase y, phase x, row, column], along y.
+def _stretched_and_transposed(values: np.ndarray, centre_px: float, factor: float) -> np.ndarray:
+    """Stretch a PSF's table, [phase y, phase x, row, column], along y, and exchange x and y.
 
     The cumulative light below each pixel edge is interpolated (Lagrange's cubic), and then differenced, so
-    that flux is conserved.
+    that flux is conserved. Edge k lies at y = (k - n_steps) / n_steps, counted from the PSF's lower edge.
     """
     n_phases = len(values)
-    n_steps, n_across = n_phases - 1, n_phases * SPAN_PX
-    # Row k holds the light below y = (k - n_steps) / n_steps, counted from the PSF's lower edge.
-    below = np.zeros(((SPAN_PX + 1) * n_steps + 1, n_across), np.float32)
-    for phase in range(n_steps):
-        for row in range(SPAN_PX):
-            edge = (row + 2) * n_steps - phase
-            for phase_x in range(n_phases):
-                for column in range(SPAN_PX):
-                    at = phase_x * SPAN_PX + column
-                    below[edge, at] = below[edge - n_steps, at] + values[phase, phase_x, row, column]
-
+    n_steps = n_phases - 1
+    n_edges = (SPAN_PX + 1) * n_steps + 1
+    nearest, weights = _unstretched_edges(n_edges, n_steps, centre_px, factor)
+    below = np.zeros((n_edges, SPAN_PX), np.float32)
     moved = np.empty_like(below)
-    for edge in range(len(below)):
-        source = ((edge / n_steps - 1 - centre_px) / factor + centre_px + 1) * n_steps
-        source = min(max(source, 1.0), len(below) - 3.0)
-        k = int(source)
-        t = source - k
-        a, b = np.float32(-t * (t - 1) * (t - 2) / 6), np.float32((t + 1) * (t - 1) * (t - 2) / 2)
-        c, d = np.float32(-(t + 1) * t * (t - 2) / 2), np.float32((t + 1) * t * (t - 1) / 6)
-        for at in range(n_across):
-            moved[edge, at] = (
-                a * below[k - 1, at] + b * below[k, at] + c * below[k + 1, at] + d * below[k + 2, at]
-            )
-
     stretched = np.empty_like(values)
-    for phase in range(n_phases):
-        for row in range(SPAN_PX):
-            edge = (row + 2) * n_steps - phase
-            for phase_x in range(n_phases):
+    for phase_x in range(n_phases):
+        for phase in range(n_steps):
+            for row in range(SPAN_PX):
+                edge = (row + 2) * n_steps - phase
                 for column in range(SPAN_PX):
-                    at = phase_x * SPAN_PX + column
-                    stretched[phase, phase_x, row, column] = moved[edge, at] - moved[edge - n_steps, at]
+                    below[edge, column] = below[edge - n_steps, column] + values[phase, phase_x, row, column]
+        for edge in range(n_edges):
+            k = nearest[edge]
+            a, b, c, d = weights[edge, 0], weights[edge, 1], weights[edge, 2], weights[edge, 3]
+            for column in range(SPAN_PX):
+                lower = a * below[k - 1, column] + b * below[k, column]
+                moved[edge, column] = lower + c * below[k + 1, column] + d * below[k + 2, column]
+        for phase in range(n_phases):
+            for row in range(SPAN_PX):
+                edge = (row + 2) * n_steps - phase
+                for column in range(SPAN_PX):
+                    light = moved[edge, column] - moved[edge - n_steps, column]
+                    stretched[phase_x, phase, column, row] = light
     return stretched
+
+
+@compiled
+def _unstretched_edges(
+    n_edges: int, n_steps: int, centre_px: float, factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each edge lay before the stretch: the edge k below that place, and weights for k - 1 to k + 2."""
+    nearest = np.empty(n_edges, np.int64)
+    weights = np.empty((n_edges, 4), np.float32)
+    for edge in range(n_edges):
+        source = ((edge / n_steps - 1 - centre_px) / factor + centre_px + 1) * n_steps
+        source = min(max(source, 1.0), n_edges - 3.0)
+        nearest[edge] = int(source)
+        t = source - nearest[edge]
+        weights[edge, 0] = -t * (t - 1) * (t - 2) / 6
+        weights[edge, 1] = (t + 1) * (t - 1) * (t - 2) / 2
+        weights[edge, 2] = -(t + 1) * t * (t - 2) / 2
+        weights[edge, 3] = (t + 1) * t * (t - 1) / 6
+    return nearest, weights
 
 
 @compiled

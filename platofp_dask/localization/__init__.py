@@ -5,6 +5,7 @@ modules follow its steps:
 
 experiment    the input, and many signals' windows as padded arrays
 nuisance      the parameters of a window's instrument, and the Jacobian J of anything that depends on them
+whitening     the map that makes correlated errors independent, on which each chi-square rests
 calibration   what the levels out of transit tell of those parameters
 templates     the readouts t that each possible source would give, and their covariance S
 likelihood    the noise C, and each source's chi-square with the parameters marginalised

@@ -29,6 +29,7 @@ from platofp_dask.localization.nuisance import (
     model_at,
     planned_model,
 )
+from platofp_dask.localization.whitening import whitening_of
 from platofp_dask.response import (
     N_READOUTS,
     NOMINAL_DEPTH,
@@ -135,7 +136,7 @@ def calibrate(batch: SignalBatch, settings: Settings) -> Calibration:
 
     variance_e2 = _pixel_variance_e2(batch, model, pixel_error, stray_e)
     own = covariance_of(jacobian[:, N_SHARED:]) + _level_noise(weights, variance_e2, levels.is_fitted)
-    whitening = np.linalg.inv(np.linalg.cholesky(own)) * levels.is_fitted[:, None]
+    whitening = whitening_of(own) * levels.is_fitted[:, None]
     jacobian = jacobian @ whitening.swapaxes(1, 2)
     residual = np.einsum("wlr,wr->wl", whitening, residual)
 
@@ -153,7 +154,7 @@ def calibrate(batch: SignalBatch, settings: Settings) -> Calibration:
         jacobian=jacobian,
         residual=residual,
         shared_mean=shared_mean,
-        shared_root=np.linalg.inv(np.linalg.cholesky(precision)),
+        shared_root=whitening_of(precision),
         widening=widening_for((unexplained**2).sum(axis=1), levels.is_fitted.sum(axis=1)),
         p_value=np.where(levels.is_absurd, 0.0, p_value.clip(1e-300)),
     )

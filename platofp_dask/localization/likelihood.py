@@ -19,6 +19,7 @@ from platofp_dask.localization.calibration import SECOND, SHIFTS, Calibration
 from platofp_dask.localization.experiment import SignalBatch
 from platofp_dask.localization.nuisance import WIDTH, X, Y, covariance_of, star_fluxes_e
 from platofp_dask.localization.templates import Templates, carriers
+from platofp_dask.localization.whitening import log_determinant_of, whitening_of
 from platofp_dask.measurement import Measurement
 from platofp_dask.response import (
     MOTIONS_PX,
@@ -251,11 +252,9 @@ def window_products(model: LinearModel, vectors: np.ndarray) -> tuple[np.ndarray
 
     `vectors` is [window, source, vector, readout]. The products of a signal's windows add up.
     """
-    root = np.linalg.cholesky(model.covariance)
+    whitening = whitening_of(model.covariance)
     stacked = np.concatenate([model.jacobian, vectors], axis=2)
-    white = np.linalg.inv(root) @ stacked.swapaxes(2, 3)
-    products = np.ascontiguousarray(white.swapaxes(2, 3)) @ white
-    return products, 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=2)
+    return covariance_of(whitening @ stacked.swapaxes(2, 3)), log_determinant_of(whitening)
 
 
 def marginalise(products: np.ndarray, n_parameters: int) -> Marginal:
@@ -270,7 +269,8 @@ def marginalise(products: np.ndarray, n_parameters: int) -> Marginal:
     precision = products[..., :n_parameters, :n_parameters] + prior
     precision *= 1 + ROUNDING * np.eye(n_parameters)
     with_vectors = products[..., :n_parameters, n_parameters:]
-    covariance = np.linalg.inv(precision)
+    root = whitening_of(precision)
+    covariance = covariance_of(root)
     parameters = covariance @ with_vectors
     left = products[..., n_parameters:, n_parameters:] - with_vectors.swapaxes(-1, -2) @ parameters
-    return Marginal(left, parameters, covariance, np.linalg.slogdet(precision)[1])
+    return Marginal(left, parameters, covariance, log_determinant_of(root))

@@ -7,6 +7,7 @@ from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri, stdtr
 
 from platofp_dask.localization.experiment import Experiment, SignalBatch
 from platofp_dask.localization.likelihood import ROUNDING, LinearModel, Observed, marginalise, window_products
+from platofp_dask.localization.whitening import whitening_of
 from platofp_dask.response import AIMED_DEGREES, AIMED_SHARE
 
 # Tuned constants.
@@ -63,7 +64,7 @@ def event_sigma(
     """
     unit = np.eye(observed.noise.shape[1])
     noise = (observed.noise + ~observed.is_used[:, None] * unit) * (1 + ROUNDING * unit)
-    whitening = np.linalg.inv(np.linalg.cholesky(noise)) * (observed.is_used & is_counted[:, None])[:, None]
+    whitening = whitening_of(noise) * (observed.is_used & is_counted[:, None])[:, None]
     white = templates @ whitening.swapaxes(1, 2)
     # The common modes, and last the data.
     given = np.concatenate([observed.common_modes, observed.readouts[:, None]], axis=1)
