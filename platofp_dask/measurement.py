@@ -75,6 +75,8 @@ class Eclipses(NamedTuple):
     exposure: float  # in durations
     sampling_contrast: float  # 0 if exposures fall alike in odd and even events, and at most 1
     wave: Wave
+    n_windows: int  # whose light curves these are
+    is_mended: bool = False  # the period or the duration is not the stated one
 
 
 class SeriesSummary(NamedTuple):

@@ -160,7 +160,7 @@ class GivenExperiments:
         observations = []
         for signal in signals:
             its = self.experiments[signal.number - self.signals[0].number]
-            windows = [ObservedWindow(one.quarter, one.unit) for one in its.windows]
+            windows = [ObservedWindow(one.quarter, one.unit, measured=one.measured) for one in its.windows]
             observations.append(Observation(signal, windows, its, assumptions))
         return observations
 
@@ -168,10 +168,10 @@ class GivenExperiments:
         return map(function, tasks)
 
 
-def verdicts(*experiments, settings=None):
+def verdicts(*experiments, settings=None, **columns):
     """What `vet` makes of these experiments. Its signals count from 0."""
     names = [f"s{n}" for n in range(len(experiments))]
-    table = pd.DataFrame({"signal": names, "source_id": 100, "depth_ppm": 900, "duration_h": 3})
+    table = pd.DataFrame({"signal": names, "source_id": 100, "depth_ppm": 900, "duration_h": 3} | columns)
     given = GivenExperiments(experiments, load_settings(settings))
     found = vet_signals(read_signals(table), given, given)
     return found._replace(signals=found.signals.reset_index(drop=True))

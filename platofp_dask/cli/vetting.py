@@ -79,7 +79,8 @@ def with_processes_for_long_series(given: dict[str, Any], paths: list[Path]) -> 
     """Measuring holds the GIL, so threads would use one core. A script must ask for processes itself."""
     files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
     # One worker reads the whole of a PlatoSim file, so a single one gives the others nothing to do.
-    unshared_bytes = max((file.stat().st_size for file in files if file.suffix == ".hdf5"), default=0)
+    of_platosim = [file for file in files if file.suffix.lower() in (".hdf5", ".h5")]
+    unshared_bytes = max((file.stat().st_size for file in of_platosim), default=0)
     is_long = sum(file.stat().st_size for file in files) - unshared_bytes > _LONG_SERIES_BYTES
     is_local = given.get("cluster.kind", "local") == "local" and not given.get("cluster.address")
     return {"cluster.processes": True} | given if is_long and is_local else given

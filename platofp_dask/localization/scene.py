@@ -48,7 +48,7 @@ _FITS_P_VALUE = 0.05
 _DISTINCT_CHI_SQUARE = 4.0
 
 _N_REWEIGHTINGS = 4
-# Fluxes that were each divided by their median lie this close to 1.
+# Fluxes that were each divided by their median lie this close to 1, or in % or ppm to a power of ten.
 _NORMALISED_WITHIN = 0.03
 _FLUXES = slice(NOMINAL_DEPTH, SECOND_DEPTH + 1)
 _STEPS_PX = np.arange(-_REACH_PX, _REACH_PX + _GRID_PX / 2, _GRID_PX)
@@ -255,6 +255,9 @@ def diagnose_ratio(window: SignalWindow, settings: Settings) -> Diagnosis:
     if not (first > 0 and second > 0) or min(abs(first - 1), abs(second - 1)) < _NORMALISED_WITHIN:
         return Diagnosis([window], "")
     ratio = second / first
+    unit = 10 ** round(np.log10(first))
+    if given is not None and max(abs(first / unit - 1), abs(second / unit - 1)) < _NORMALISED_WITHIN:
+        return Diagnosis([window], "")
     if ratio < 1 and (window.second >= window.nominal).all() and (window.second > window.nominal).any():
         return Diagnosis(None, f"the larger mask holds less light, as if {_SWAPPED}")
     if given is None:

@@ -41,6 +41,7 @@ SOUND_COLUMNS: dict[str, type] = SIGNAL_COLUMNS | {
     "is_scene_confirmed": bool,  # by more than two fluxes, which often fit the wrong scene by luck
     "is_odd_left_out": bool,  # the windows disagree, and the evidence is that of all but `odd_parts`
     "is_split": bool,  # they disagree, and no majority decides
+    "has_doubted_windows": bool,  # either of those, or some windows are left out as not understood
 }
 # These tell what was amiss, so a second test does not replace them.
 _OF_THE_LEVELS = ["catalogue_p_value", "centroid_x_miss_px", "centroid_y_miss_px"]
@@ -93,6 +94,8 @@ def localise_soundly(
         strained_quarters=pd.Series([scene.strained_quarters for scene in scenes]),
         is_scene_confirmed=[scene.is_confirmed for scene in scenes],
     )
+    is_reduced = signals.index.isin(list(reduced))
+    signals["has_doubted_windows"] = signals["is_odd_left_out"] | signals["is_split"] | is_reduced
     return evidence._replace(signals=signals)
 
 

@@ -155,6 +155,7 @@ def measure_eclipses(
         exposure=cadence_d / ephemeris.duration_d,
         sampling_contrast=_sampling_contrast(events.number, ephemeris.period_d / cadence_d),
         wave=wave,
+        n_windows=len(curves),
     )
 
 

@@ -36,6 +36,9 @@ _MOST_IN_A_NEIGHBOUR = 0.4  # doubled: 2 of 76
 _TEMPLATE_SIGMA_PX = 0.7  # doubled: 0 of 76
 # Events count as empty with under this share of the others' loss, even if they do stand out.
 _EMPTY_SHARE = 0.05  # doubled: 0 of 76
+# A period is a multiple if the full events' median has over this share of their mean loss, and the others'
+# mean is nearer to 0 than to that. Assumed. If it is doubled, next to no period is mended.
+_FULL_SHARE = 0.5
 # Another duration is taken if it gives this many times the stated one's contrast. A U-shaped transit does so
 # if the stated duration is about half the true one, or 2.5 times it.
 _CONTRAST_FACTOR = 2  # doubled: 7 of 76
@@ -188,10 +191,7 @@ class EventLosses(NamedTuple):
         return not is_wanted.all() and _length(mean) < _EMPTY_SHARE * _length(self.mean(~is_wanted)[0])
 
     def alone_show_a_loss(self, is_full: np.ndarray) -> bool:
-        """Whether each of some events shows a loss, and the others surely lack it.
-
-        Each must have over half of their mean loss, and the others under a quarter: nearer to 0 than to that.
-        """
+        """Whether each of some events shows a loss, and the others surely lack it."""
         if is_full.all() or not is_full.any() or not self.are_empty(~is_full):
             return False
         full, full_variance = self.mean(is_full)
@@ -201,8 +201,8 @@ class EventLosses(NamedTuple):
         return bool(
             self.stand_out(difference)
             and _length(difference) > OVERRULING_SIGMA
-            and empty @ full < full @ full / 4
-            and _medians(shares[None])[0] > 1 / 2
+            and empty @ full < _FULL_SHARE / 2 * (full @ full)
+            and _medians(shares[None])[0] > _FULL_SHARE
         )
 
 
@@ -283,8 +283,8 @@ class _Depths(NamedTuple):
         empty, empty_error = self.mean(~is_full)
         return bool(
             full - max(empty, 0) > OVERRULING_SIGMA * math.hypot(full_error, empty_error)
-            and empty < full / 4
-            and _medians(self.depths[None, is_full])[0] > full / 2
+            and empty < _FULL_SHARE / 2 * full
+            and _medians(self.depths[None, is_full])[0] > _FULL_SHARE * full
         )
 
 

@@ -8,7 +8,7 @@
 4. Fit each channel's loss with that shape.
 5. Find the losses' covariance at times that have no event.
 6. Compare the single events. If the period is a fraction of the true one, or an event is odd, mend that and
-   go back. A duration that does not suit the light curve was mended at the start.
+   go back. A duration that does not suit the light curve is mended before step 2, for each period.
 7. Ask whether there is an event at all.
 
 `of_masks` or `of_pixels` then turns a window's losses into the `Measurement` that the test takes. Whatever
@@ -168,7 +168,7 @@ def _measure(
     if fitted is None:
         return SignalMeasurement([None] * len(windows), problems, 0, np.nan, ephemeris)
 
-    measured, n_epochs = _with_noise(fitted, others)
+    measured, n_epochs = _with_noise(fitted, others, is_mended=ephemeris is not given)
     significance = _significance(list(measured.values())) / burst_factor(fitted.tables)
     sure_sigma = significance / birge_ratio(fitted.tables)
     if not (sure_sigma > _LIGHT_CURVE_SIGMA or show_a_change(fitted.tables)):
@@ -259,7 +259,7 @@ def _allow_for_two_that_differ(
 
 
 def _with_noise(
-    fitted: _Fitted, others: Sequence[Ephemeris]
+    fitted: _Fitted, others: Sequence[Ephemeris], *, is_mended: bool
 ) -> tuple[dict[WindowFit, WindowMeasurement], float]:
     """Each finished fit's measurement, and the number of independent epochs in a typical set."""
     sets = fitted.sets
@@ -269,7 +269,9 @@ def _with_noise(
         for fits, noise in zip(sets, noises, strict=True)
         for curve in detrended_curves(fits, *noise[:2])
     ]
-    eclipses = measure_eclipses(curves, sets[0][0].ephemeris, others) if curves else None
+    eclipses = None
+    if curves:
+        eclipses = measure_eclipses(curves, sets[0][0].ephemeris, others)._replace(is_mended=is_mended)
     # Each set has modes of its own, which are 0 in the windows of the others.
     n_modes = [len(common_modes[0]) for _, common_modes, _ in noises]
     measured = {}
@@ -376,7 +378,7 @@ def of_masks(found: WindowMeasurement, *, with_curves: bool = False) -> Measurem
     fluxes = found.levels[:2]
     factors = np.r_[1 / np.where(fluxes > 0, fluxes, np.nan), -1, -1]
     factors[np.isnan(found.loss)] = np.nan
-    if found.loss[1] - _LIGHT_CURVE_SIGMA * found.errors[1] > fluxes[1]:
+    if _falls_below_zero(found, fluxes[1], found.loss[1], found.errors[1]):
         found = found._replace(caveats=(*found.caveats, _BELOW_ZERO))
     return _as_readouts(found, np.diag(factors), found.levels, with_curves)
 
@@ -410,6 +412,11 @@ def of_pixels(
     return _as_readouts(found, weights, levels, with_curves)
 
 
+def _falls_below_zero(found: WindowMeasurement, level: float, loss: float, error: float) -> bool:
+    """Whether a flux surely does so in some exposure. None need reach the fitted loss at mid-event."""
+    return bool((loss - _LIGHT_CURVE_SIGMA * error) * found.curves.shape.max() > level)
+
+
 def _with_a_possible_depth(found: WindowMeasurement) -> WindowMeasurement:
     """No more than all light can be lost, so a deeper fit is cut back, in all channels alike.
 
@@ -423,8 +430,7 @@ def _with_a_possible_depth(found: WindowMeasurement) -> WindowMeasurement:
         return found
     variance = weights @ np.nan_to_num(found.covariance) @ weights
     variance += ((found.common_modes @ weights) ** 2).sum()
-    surely_lost = (loss - _LIGHT_CURVE_SIGMA * np.sqrt(variance)) * found.curves.shape.max()
-    if surely_lost > level:
+    if _falls_below_zero(found, level, loss, np.sqrt(variance)):
         caveat = _BELOW_ZERO
     else:
         text = "The eclipse is total, or lasts longer than stated, so its depth is not well known."

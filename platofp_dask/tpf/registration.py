@@ -55,7 +55,11 @@ _CLEAR_MARGIN = 7.0  # x2: 1 stamp
 _SAME_STAR_MAG = 1.5  # x2: 1 stamp
 # An entry of unknown magnitude is a listed star up to this far away, and a twin may lie twice as far.
 _SAME_STAR_PX = 1.0  # x2: 1 stamp
-# Of several such stars, the nearest is meant if the others are this many times as far.
+# A twin is dropped only if it is too close for the image to resolve: less than the core's full width.
+_UNRESOLVED_PX = 0.75  # if doubled, real pairs whose stars both dim would be merged
+# And if the pair's sum leaves under this share of the event's chi-square. If doubled, a third star may pass.
+_MOST_UNEXPLAINED = 0.25
+# Of several stars within reach, the nearest is meant if the others are this many times as far.
 _CLEARLY_NEARER = 2.0  # x2: 0 stamps
 # The target may have this many times more or less light than its magnitude gives: with no remark, or at all.
 _USUAL_FLUX_FACTOR = 4.0  # x2: 0 stamps
@@ -386,9 +390,9 @@ def twin_of_the_target(
         of_none, of_target, of_twin, of_both = sum(
             (_chi_squares(its, twin_id) for its in showing), np.zeros(4)
         )
-        is_explained = of_both < of_none / 4 + sum(window.nominal.size for window in showing)
+        is_explained = of_both < _MOST_UNEXPLAINED * of_none + sum(window.nominal.size for window in showing)
         if is_explained and of_both + _CLEAR_MARGIN < of_target and of_both < of_twin:
-            is_unresolved = apart_px[row] < 0.75 * _SAME_STAR_PX
+            is_unresolved = apart_px[row] < _UNRESOLVED_PX
             return twin_id, bool(is_unresolved and of_both + _CLEAR_MARGIN < of_twin)
     return None, False
 

@@ -177,10 +177,13 @@ def cut_stamp(file: PixelFile, ra_deg: float, dec_deg: float) -> Stamp:
         if not file.holds_sky:
             repairs.append(f"{name} says that it holds no sky, but shows one, which is taken away.")
     offsets_e_s = np.zeros(runs.shape)
-    if len(bad := bad_columns(np.where(runs > 0, np.nan, _sampled(flux_e_s, 0.5)))):
+    image_e_s = np.where(runs > 0, np.nan, _sampled(flux_e_s, 0.5))
+    # Too much sky may have been taken from all columns alike. That is left to the scene's fit.
+    common_e_s = min(0, np.median(image_e_s[np.isfinite(image_e_s)])) if np.isfinite(image_e_s).any() else 0
+    if len(bad := bad_columns(image_e_s - common_e_s)):
         repairs.append(f"{len(bad)} column(s) of {name} have a false level, which is taken away.")
     for column in bad:
-        level_e_s = column_level(flux_e_s[:, :, column])
+        level_e_s = column_level(flux_e_s[:, :, column]) - common_e_s
         flux_e_s[:, :, column] -= level_e_s[:, None]
         offsets_e_s[:, column] = np.sqrt(np.mean(level_e_s**2))
 

@@ -74,9 +74,16 @@ def measure_stamps(
 
 
 def as_windows(
-    signal: SignalMeasurement, stamps: Sequence[Stamp], stars: pd.DataFrame, with_curves: bool
+    signal: SignalMeasurement,
+    stamps: Sequence[Stamp],
+    stars: pd.DataFrame,
+    with_curves: bool,
+    n_doubted: int = 0,
 ) -> MeasuredStamps:
-    """Fit the scenes to a measured signal's levels, judge them, and make the windows."""
+    """Fit the scenes to a measured signal's levels, judge them, and make the windows.
+
+    `n_doubted` stamps have been left out for their scenes already.
+    """
     ephemeris = signal.ephemeris
     found = {place: window for place, window in enumerate(signal.windows) if window is not None}
     images_e_s = {place: window.levels.reshape(stamps[place].runs.shape) for place, window in found.items()}
@@ -91,12 +98,13 @@ def as_windows(
     # As everywhere, a minority of the windows may be left out, and the rest decide. They share
     # their stars, so they are fitted again.
     doubted = [place for place, doubt in doubts.items() if doubt]
-    if 0 < len(doubted) < len(doubts) / 2:
+    if doubted and n_doubted + len(doubted) < len(doubts) - len(doubted):
         kept = list(signal.windows)
         for place in doubted:
             kept[place] = None
             problems[place] = doubts[place]
-        return as_windows(signal._replace(windows=kept, problems=problems), stamps, stars, with_curves)
+        others = signal._replace(windows=kept, problems=problems)
+        return as_windows(others, stamps, stars, with_curves, n_doubted + len(doubted))
 
     readouts = {}
     windows = {}
@@ -134,7 +142,7 @@ def as_windows(
         moved = list(stamps)
         for place, window in windows.items():
             moved[place] = _centred_between(stamps[place], scenes[place], window.source_id == twin_id)
-        merged = as_windows(signal, moved, stars[stars["source_id"] != twin_id], with_curves)
+        merged = as_windows(signal, moved, stars[stars["source_id"] != twin_id], with_curves, n_doubted)
         on_twin = f"The catalogue seems to list the target twice, and its twin {twin_id} is left out."
         return merged._replace(remarks=[on_twin, *merged.remarks])
 

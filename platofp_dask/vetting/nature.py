@@ -24,7 +24,8 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from platofp_dask.localization.priors import NEIGHBOUR, TARGET, Priors
-from platofp_dask.measurement import Caveat, Eclipses, MeanDepth, Need
+from platofp_dask.localization.significance import EVENT_SIGMA
+from platofp_dask.measurement import Eclipses, MeanDepth
 from platofp_dask.timeseries.measure import measure_signal
 from platofp_dask.timeseries.series import WindowSeries
 from platofp_dask.timeseries.transit import Ephemeris
@@ -40,8 +41,6 @@ NO_VALIDATION = "These checks can unmask a binary. Passing them does not validat
 _SURE_SIGMA = 3.0  # if doubled: -1, -8
 # Spots stay for many orbits, so a wave needs more. It is the lowest of those that called none of them.
 _WAVE_SIGMA = 3.5  # if doubled: 0, -2
-# Below this there is no event to check. It is what a verdict asks of one.
-_EVENT_SIGMA = 4.0  # if doubled: -1, 0
 # Errors of one event's depth that a few events cannot show, as shares of it. The first is for spots, and is
 # assumed. The second is for a wrong profile, if an exposure is as long as the event, and is also assumed.
 _EVENT_SCATTER = 0.03  # if doubled: 0, -1
@@ -251,18 +250,16 @@ def check_light_curve(
     measured = measure_signal(windows, ephemeris, others)
     for window in measured.windows:
         if window is not None and window.eclipses is not None:
-            found = check_eclipses(window.eclipses, host, caveats=measured.caveats)
+            found = check_eclipses(window.eclipses, host)
             return TransitChecks(found.checks, measured.remark)
     return without_an_event(measured.problems[0] or "The flux is not above 0.")
 
 
-def check_eclipses(
-    eclipses: Eclipses, host: Host, dilution: float = 1.0, caveats: Sequence[Caveat] = ()
-) -> TransitChecks:
-    """All checks. `dilution` is the host's own depth over the light curve's, which has these `caveats`."""
+def check_eclipses(eclipses: Eclipses, host: Host, dilution: float = 1.0) -> TransitChecks:
+    """All checks. `dilution` is the host's own depth over the light curve's."""
     primary = eclipses.primary
     deepest = max([primary, eclipses.odd, eclipses.even], key=_lower_bound)
-    if not deepest.depth > _EVENT_SIGMA * deepest.error:
+    if not deepest.depth > EVENT_SIGMA * deepest.error:
         return without_an_event(f"The light curve shows no clear event: {_depth_text(primary)}.")
     # The signal may be the shallower of a binary's two eclipses.
     other_dips = [its.dip for its in eclipses.secondaries if its.dip.n_events > 1]
@@ -271,7 +268,7 @@ def check_eclipses(
     fit = fit_occultation(eclipses.fold, eclipses.exposure, dilution * primary.depth, dilution)
     duration = _duration(fit.least_width * eclipses.duration_h, fit.least_ratio, orbit)
     # A duration that we mended may be that of another planet's transit.
-    if duration.outcome == Outcome.FAILED and any(caveat.need == Need.EVENT for caveat in caveats):
+    if duration.outcome == Outcome.FAILED and eclipses.is_mended:
         duration = duration._replace(outcome=Outcome.SUSPECT)
     shape = _shape(fit, orbit)
     # Unless the transit is whole, a giant planet may graze, however shallow it is.
@@ -532,21 +529,40 @@ def check_targets(
     """Each tested signal's checks, as if the target were its source. The frames are those of `Findings`."""
     spr = stars.loc[stars["is_target"], "spr"].to_numpy()
     checks = []
-    for its, depth, error, share in zip(
-        observations, evidence["depth"], evidence["depth_error"], spr, strict=True
-    ):
+    for its, found, share in zip(observations, evidence.itertuples(), spr, strict=True):
         dilution = 1 / np.clip(share, 1e-6, 1)
+        host = its.signal.host
+        timing = (its.signal.ephemeris.period_d, its.signal.ephemeris.duration_h)
+        of_depth = check_depth(dilution * found.depth, dilution * found.depth_error, *timing, host)
         eclipses = _eclipses_of(its)
-        ephemeris = its.signal.ephemeris
-        if eclipses is not None:
-            caveats = [
-                caveat for window in its.windows if window.measured for caveat in window.measured.caveats
-            ]
-            checks.append(check_eclipses(eclipses, its.signal.host, dilution, caveats))
-        else:
-            timing = (ephemeris.period_d, ephemeris.duration_h)
-            checks.append(check_depth(dilution * depth, dilution * error, *timing, its.signal.host))
+        if eclipses is None:
+            checks.append(of_depth)
+            continue
+        dilution *= _correction(eclipses.primary.depth, found.depth, found.depth_error)
+        of_curves = check_eclipses(eclipses, host, dilution)
+        n_tested = sum(not window.is_left_out for window in its.windows)
+        if found.has_doubted_windows or n_tested < eclipses.n_windows:
+            of_curves = _in_doubt(of_curves, of_depth)
+        checks.append(of_curves)
     return checks
+
+
+def _correction(of_light_curve: float, tested: float, error: float) -> float:
+    """The factor that brings the light curve's depth within the bounds of the tested one.
+
+    They differ if the scene showed a sky that the light curve holds, or if some windows were left out.
+    """
+    bounded = np.clip(of_light_curve, tested - BOUND_SIGMA * error, tested + BOUND_SIGMA * error)
+    return float(bounded / of_light_curve) if of_light_curve > 0 and bounded > 0 else 1.0
+
+
+def _in_doubt(of_curves: TransitChecks, of_depth: TransitChecks) -> TransitChecks:
+    """A window that the verdict does not trust may hold another star's eclipses. Only the depth is sure."""
+    checks = dict(of_curves.checks)
+    for name, check in checks.items():
+        if check.outcome == Outcome.FAILED and of_depth.checks[name].outcome != Outcome.FAILED:
+            checks[name] = Check(name, Outcome.SUSPECT, f"{check.text} But not all windows are trusted.")
+    return TransitChecks(checks)
 
 
 def _eclipses_of(observation: "Observation") -> Eclipses | None:

@@ -65,6 +65,7 @@ _ROOM_PX = 2.0
 _LEAST_OWN_SHARE = 0.1
 _MOST_TOLD = 3  # of the caveats on a signal's stamps, which may be dozens
 _ON_TWO_CLOCKS = "Its files are from Kepler and TESS, whose clocks differ. Give its epoch as a full BJD."
+_COVERED = "is left out, since another file covers the same days."
 _SHALLOW = "The catalogue is shallow here. A close neighbour that it lacks could mislead the test."
 
 # What the test assumes on stamps. The last number was chosen while looking at the real files, and the others
@@ -315,7 +316,7 @@ class _StarTask:
         problems = {}
         for file in _best_first(self.files, target):
             if not _has_own_days(file, stamps):
-                remarks.append(f"{file.path.name} is left out, since another file covers the same days.")
+                remarks.append(f"{file.path.name} {_COVERED}")
                 continue
             try:
                 stamp = cut_stamp(file, *np.ravel(positions_deg(target, file.epoch_yr)))
@@ -335,6 +336,8 @@ class _StarTask:
         for stamp in faulty:  # these come last, so that they oust no sound file of their days
             if _has_own_days(stamp.file, stamps):
                 stamps.append(self._with_own_cadences(stamp, stamps))
+            else:
+                remarks.append(f"{stamp.file.path.name} {_COVERED}")
         if not stamps:
             raise PlatofpError(next(iter(problems.values()), NO_PIXELS))
         if problems:

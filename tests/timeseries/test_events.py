@@ -235,6 +235,19 @@ def test_no_depth_exceeds_the_whole():
     assert told(found) == [(Need.SCENE, False)]
 
 
+def test_a_second_flux_that_stays_above_0_is_not_said_to_fall_below():
+    """A neighbour's eclipse is hardly longer than an exposure, and is stated too short."""
+    time_d = np.arange(0, 40, 1 / 48)
+    true = Ephemeris(1.3, 1.713, 0.6)
+    from_middle_d = true.from_middle_d(time_d[:, None] + np.linspace(-0.5, 0.5, 21) / 48)
+    profile = (2 - 4 * np.abs(from_middle_d) / true.duration_d).clip(0, 1).mean(axis=1)
+    series = readouts(np.outer(profile, [200, 900, 0, 0]), time_d=time_d)
+    found = of_masks(measure_signal([series], true._replace(duration_h=0.35)).windows[0])
+    assert series.values[:, 1].min() > 0
+    assert found.readouts[1] - 3 * found.errors[1] > 1
+    assert (Need.SCENE, False) not in told(found)
+
+
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

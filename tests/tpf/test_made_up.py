@@ -199,6 +199,17 @@ def test_a_header_gives_the_size_of_a_star_that_the_row_lacks(vet):
         assert found["nature"] == nature
 
 
+def test_too_much_sky_taken_from_all_columns_is_no_fault_of_any(vet):
+    def with_a_negative_sky(hdus):
+        hdus["PIXELS"].header["BACKAPP"] = True
+        hdus["PIXELS"].data["FLUX"] -= 30
+
+    stars = field(95, -47, [(0, 0, 13.5), (10, 0, 15.5)])
+    found = vet(stars, Eclipse(1, 0.15), [Camera(sky_e_s=0.0, days=14)], change=with_a_negative_sky)
+    assert found["verdict"] == "off_target"
+    assert "false level" not in found["reason"]
+
+
 def test_blank_pixels_stop_nothing(vet):
     def blank(hdus):
         hdus["PIXELS"].data["FLUX"][:, :, 0] = np.nan

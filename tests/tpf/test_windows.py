@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from made_up_pixels import HOST, HOST_TRANSIT, Camera, cut_out
 
-from platofp_dask.measurement import Measurement
+from platofp_dask.measurement import Caveat, Measurement, Need
 from platofp_dask.response import N_READOUTS
 from platofp_dask.timeseries.transit import Ephemeris
 from platofp_dask.tpf.files import read_pixel_file
@@ -41,6 +41,18 @@ def test_a_deep_transit_may_be_off_by_the_error_floor_but_no_more(moved_px, chi_
     off_e_s = loss_e_s - 0.1 * light_e_s
     covariance = window.measured.covariance[N_READOUTS:, N_READOUTS:]
     assert chi_square[0] < off_e_s @ np.linalg.solve(covariance, off_e_s) < chi_square[1]
+
+
+def test_stamps_that_are_doubted_one_after_another_stay_a_minority(tmp_path, monkeypatch):
+    stamps = []
+    for n in range(3):
+        cut_out(HOST, HOST_TRANSIT, Camera(side_px=7, days=5, seed=n)).writeto(tmp_path / f"{n}.fits")
+        stamps.append(cut_stamp(read_pixel_file(tmp_path / f"{n}.fits"), HOST["ra"][0], HOST["dec"][0]))
+    doubts = iter(["", "", "", "No star.", "No star.", "", "", "No star."])
+    monkeypatch.setattr("platofp_dask.tpf.windows.doubt_of_the_target", lambda *_: next(doubts, ""))
+    found = measure_stamps([*stamps, *stamps[:2]], HOST.assign(**STILL), Ephemeris(*HOST_TRANSIT[2:]))
+    assert list(found.windows) == [0, 1, 2]
+    assert Caveat(Need.SCENE, "No star.") in found.windows[2].measured.caveats
 
 
 def test_a_wrong_wcs_is_mended_to_less_than_a_step_of_the_search(tmp_path):

@@ -172,6 +172,7 @@ def test_slips_of_masks_are_repaired_if_the_levels_confirm_them_and_else_named()
             "undecided",
             "swapped",
         ),
+        ([changed(two_fluxes, lambda its: np.nan * its, unscaled_fluxes=(100.01, 99.99))], "on_target", ""),
         ([*planet(3)[1:], *planet(used=FLUX, moved_px=(1.5, 0))], "on_target", "group 1 of quarter 1"),
     ]
     signals = verdicts(*(experiment(*windows) for windows, _, _ in cases)).signals
