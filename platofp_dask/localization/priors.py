@@ -81,10 +81,11 @@ def make_priors(
         dimming = 0.4 * math.log(10) * (p_mag - brightest_p_mag)
         uncatalogued += count * np.interp(_LN_DEPTHS + dimming, _LN_DEPTHS, binaries)
 
-    apart = _LN_DEPTHS[:, None] - _LN_DEPTHS
-    widths = _WIDTHS[:, None, None]
-    blur = (1 - _WIDE_SHARE) * _gaussian(apart, widths) + _WIDE_SHARE * _gaussian(apart, widths + 0.5)
-    density = np.einsum("kd,wde->kwe", [planets + binaries, binaries, uncatalogued, far], blur)
+    apart = np.arange(1 - len(_LN_DEPTHS), len(_LN_DEPTHS)) * (_LN_DEPTHS[1] - _LN_DEPTHS[0])
+    widths = _WIDTHS[:, None]
+    blurs = (1 - _WIDE_SHARE) * _gaussian(apart, widths) + _WIDE_SHARE * _gaussian(apart, widths + 0.5)
+    kinds = [planets + binaries, binaries, uncatalogued, far]
+    density = np.array([[np.convolve(blur, shares, "valid") for blur in blurs] for shares in kinds])
     n_steps = int(radius_px / UNCATALOGUED_STEP_PX)
     offsets_px = UNCATALOGUED_STEP_PX * (np.argwhere(np.ones((2 * n_steps + 1,) * 2)) - n_steps)
     return Priors(density, brightest_p_mag, offsets_px[np.hypot(*offsets_px.T) <= radius_px])

@@ -151,11 +151,11 @@ def simulate_target(
         is_there = np.ones(images_e.shape[1], bool)
         is_there[len(ids) : -1] = False
         is_there[source] = True
-        before_e = images_e[:, is_there].sum(axis=1) + settings.simulate.background_e
+        before_e = is_there @ images_e + settings.simulate.background_e
         source_e = _far_light_e(before_e, nominal, random) if source == _FAR else images_e[:, source]
         loss_e = 1e-6 * depth_ppm * source_e
         n_exposures = float(camera.n_exposures(duration_h, cameras_per_unit(settings)))
-        jitter_e = camera.jitter_px(duration_h) * slopes_e[:, :, is_there].sum(axis=2)
+        jitter_e = camera.jitter_px(duration_h) * (is_there @ slopes_e)
         variance_e2 = (camera.variance_e2(before_e) * nominal).sum() / n_exposures
         variance_e2 += ((jitter_e @ nominal[..., None]) ** 2).sum()
         if (loss_e * nominal).sum() <= settings.thresholds.eta_fp * np.sqrt(variance_e2):

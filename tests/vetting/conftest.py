@@ -1,4 +1,5 @@
 import pytest
+import series_trial
 from helpers import copy_of
 
 import platofp_dask as platofp
@@ -21,6 +22,12 @@ def simulated(assigned_run, client, tmp_path_factory):
     return path, platofp.simulate(
         assigned_run, out=path, settings={"simulate.n_signals": 2500}, client=client
     )
+
+
+@pytest.fixture(scope="session")
+def platosim_run(shared, client, tmp_path_factory):
+    """PlatoSim's targets in their first quarter, with a calibrated plan."""
+    return series_trial.planned_run(shared / "data", tmp_path_factory.mktemp("platosim") / "run", client)
 
 
 @pytest.fixture

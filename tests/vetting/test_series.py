@@ -202,11 +202,6 @@ def test_series_for_more_than_the_disk_holds_are_refused_at_once(assigned_run, c
     assert sorted(path.name for path in tmp_path.iterdir()) == ["series.parquet", "signals.csv"]
 
 
-@pytest.fixture(scope="module")
-def platosim_run(shared, client, tmp_path_factory):
-    return series_trial.planned_run(shared / "data", tmp_path_factory.mktemp("platosim") / "run", client)
-
-
 def test_series_that_are_spoilt_at_random_get_no_wrong_verdict(shared, platosim_run, client, tmp_path):
     """Nine rounds of PlatoSim's 30 planets and 30 FPs, each with one fault or two."""
     signals, series = spoilt_series.of_platosim(shared / "data")

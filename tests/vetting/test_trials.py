@@ -1,5 +1,7 @@
 """Pixels that share nothing with our code: PlatoSim's, and windows that are not as planned."""
 
+import json
+
 import noisy_windows
 import numpy as np
 import pandas as pd
@@ -25,8 +27,9 @@ def planned(shared, client, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def first_quarter(planned):
-    return planned()
+def first_quarter(platosim_run):
+    plan = json.loads((platosim_run.path / "assignment.json").read_text())
+    return platosim_run, 100 * plan["share_caught"]
 
 
 @pytest.fixture
