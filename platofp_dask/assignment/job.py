@@ -146,8 +146,8 @@ def _update(
     from platofp_dask.assignment.calibrated.update import update_plan
 
     settings = revisit.settings
+    update = update_plan(on_board, earlier, revisit)
     before = earlier.windows()
-    update = update_plan(on_board, earlier, before, revisit)
     strategies = Strategies(update.on_board, settings)
     strategies.add("calibrated", update.plan)
     windows = planned_windows(update.plan, update.on_board, settings, update.missed_when_planned)

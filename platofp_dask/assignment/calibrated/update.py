@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from platofp_dask.assignment import budgets
 from platofp_dask.assignment.calibrated.options import Options, no_options
@@ -95,20 +96,27 @@ class _Outcome(NamedTuple):
     is_searched: np.ndarray
 
 
-def update_plan(on_board: OnBoard, earlier: Plan, table: pd.DataFrame, revisit: Revisit) -> Update:
-    """`table` is that of the `earlier` plan."""
+def update_plan(on_board: OnBoard, earlier: Plan, revisit: Revisit) -> Update:
     settings = revisit.settings
     rejection = rejection_table(settings.vet.false_alarm_rate)
     on_board = replace(on_board, windows=placed(on_board.windows, settings))
+    table = earlier.windows()
     before = _windows_before(on_board, table)
+    earlier_shapes = shape_numbers(table).index.to_numpy()
     is_upheaval = _is_upheaval(earlier, len(table), before["can_stay"].to_numpy(), settings)
-    outcome, reviewed, searched, shapes = _revise(on_board, before, table, is_upheaval, revisit, rejection)
+    # On the flight field, that table and Arrow's spare buffers are a quarter of the memory.
+    del table
+    pa.default_memory_pool().release_unused()
+    outcome, reviewed, searched, shapes = _revise(
+        on_board, before, earlier_shapes, is_upheaval, revisit, rejection
+    )
 
     flown = _flown(on_board, before, ~outcome.is_renewed, settings)
     totals = _totals(on_board, [*reviewed, *searched])
     choices = _gathered(on_board, [*reviewed, *searched])
     without = _totals(on_board, reviewed)
     del reviewed, searched
+    pa.default_memory_pool().release_unused()
     plan = _solve(flown, before, outcome, totals, choices, shapes, settings)
 
     missed = on_board.stars["priority"].to_numpy() * on_board.by_star(plan.expected_fp - plan.expected_caught)
@@ -188,7 +196,7 @@ def _may_hold(on_board: OnBoard, before: pd.DataFrame, settings: Settings) -> tu
 def _revise(
     on_board: OnBoard,
     before: pd.DataFrame,
-    table: pd.DataFrame,
+    earlier_shapes: np.ndarray,
     is_upheaval: bool,
     revisit: Revisit,
     rejection: np.ndarray,
@@ -196,7 +204,7 @@ def _revise(
     """Have the workers take the three steps. Gives their findings, and the library's shapes."""
     settings = revisit.settings
     may_hold, required = _may_hold(on_board, before, settings)
-    shapes = _staying_shapes(required, before["mask_second"][may_hold], table, settings)
+    shapes = _staying_shapes(required, before["mask_second"][may_hold], earlier_shapes, settings)
     windows = task_windows(_flown(on_board, before, before["can_stay"].to_numpy(), settings))
     is_as_listed = np.where(
         windows["fixed"] == NOT_FIXED, before["metric"] != IMAGETTE, before["metric"] == windows["fixed"]
@@ -235,14 +243,13 @@ def _revise(
 
 
 def _staying_shapes(
-    required: np.ndarray, held_second: pd.Series, table: pd.DataFrame, settings: Settings
+    required: np.ndarray, held_second: pd.Series, earlier: np.ndarray, settings: Settings
 ) -> np.ndarray:
     """The earlier plan's shapes stay, since they are on board until the upload ends.
 
     Only those that are least used make way, and only for the required ones.
     """
     uses = held_second.value_counts()
-    earlier = shape_numbers(table).index.to_numpy()
     bids = [(uses.index.to_numpy(), uses.to_numpy(float)), (earlier, np.full(len(earlier), 0.5))]
     return choose_shapes(required, bids, settings.budget.mask_shapes)
 
