@@ -24,8 +24,9 @@ from platofp_dask.tables.units import angles_deg
 from platofp_dask.vetting.nature import BINARY, PLANET_LIKE, UNCLEAR
 
 RANK_RULE = (
-    "Planet-like signals come first, then unclear ones, then binaries, and last those off target; within "
-    "each kind, first those that one night could settle, then the likelier targets, then the clearer events."
+    "Planet-like signals come first, then unclear ones, suspect ones, binaries, and last those off target; "
+    "within each kind, first those that one night could settle, then the likelier targets, then the clearer "
+    "events."
 )
 DERIVED_ID = "Its id is made from its position, and is not Gaia's."
 
@@ -101,8 +102,9 @@ def rank_signals(signals: pd.DataFrame, sources: pd.DataFrame, is_sound: pd.Seri
 
     tier = (
         signals["nature"]
-        .map({PLANET_LIKE: 0, UNCLEAR: 1, BINARY: 2})
-        .mask(signals["verdict"] == "off_target", 3)
+        .map({PLANET_LIKE: 0, UNCLEAR: 1, BINARY: 3})
+        .mask(signals["is_suspect"], 2)
+        .mask(signals["verdict"] == "off_target", 4)
     )
     # To a per cent, or digits that mean nothing would decide.
     likelihood = signals["target_probability"].round(2).where(has_event).fillna(-1)

@@ -369,7 +369,7 @@ def _odd_even(eclipses: Eclipses, orbit: _Orbit) -> Check:
     if sigmas > _SURE_SIGMA:
         return check(Outcome.SUSPECT, f"{found}, but they are too few to be sure.")
     if threshold * error > eclipses.primary.depth:
-        return check(Outcome.UNTOLD, f"{found}. Even depths of 3 to 1 could hide in that noise.")
+        return check(Outcome.UNTOLD, f"{found}. Depths in a ratio of 3 to 1 could hide in that noise.")
     return check(Outcome.PASSED, f"{found}. A difference of {_share_text(threshold * error)} would show.")
 
 
@@ -447,8 +447,8 @@ def _radius(
     host = orbit.host
     ratio = max(of_shape, math.sqrt(np.clip(depth - BOUND_SIGMA * error, 0, 1) / CENTRAL_BRIGHTNESS))
     size = _size_text(ratio, host)
-    whose = "The star" if is_target else "Any likely neighbour"
-    found = f"{whose} loses {_share_text(min(depth, 1))}, which needs a companion of at least {size}."
+    whose = "The star loses" if is_target else "Any likely neighbour loses at least"
+    found = f"{whose} {_share_text(min(depth, 1))}, which needs a companion of at least {size}."
     if not math.isnan(host.radius_rsun):
         outcome = Outcome.FAILED if ratio > orbit.largest_ratio else Outcome.PASSED
         return Check(

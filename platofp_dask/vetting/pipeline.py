@@ -333,6 +333,7 @@ def _with_natures(
     return signals.assign(
         nature=[its.nature for its in checks],
         nature_reason=[its.reason for its in checks],
+        is_suspect=[its.nature == nature.UNCLEAR and its.has_findings for its in checks],
         **ephemerides[["period_d", "epoch_d", "duration_h"]],
     )
 

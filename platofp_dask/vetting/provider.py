@@ -58,7 +58,7 @@ class ObservedWindow(NamedTuple):
     ccd: int = 0
     title: str = ""  # on the page, in place of "Quarter 1"
     measured: Measurement | None = None  # if we measured it, for measured.csv and the page
-    columns: Mapping[str, Any] = {}  # its further cells in measured.csv
+    columns: Mapping[str, Any] = {}  # its further cells in measured.csv, and its `plan` if it has one
 
 
 class Observation(NamedTuple):

@@ -174,7 +174,7 @@ def observed_window(window: RunWindow, measured: Measurement, *, is_left_out: bo
         window.quarter, window.unit, is_left_out, window.metric, window.ccd, window.title
     )
     if measured.series is None:
-        return observed
+        return observed._replace(columns={"plan": window.plan})
     names = ("plan", "mask_nom", "mask_second", "window_x_px", "window_y_px")
     columns = {name: getattr(window, name) for name in names} | {"series_file": window.series_file or None}
     return observed._replace(measured=measured, columns=columns)

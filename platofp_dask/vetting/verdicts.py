@@ -188,8 +188,9 @@ def verdict_table(
         odd_one_out=evidence["odd_parts"][disagrees].map(lambda parts: _named(parts, words)),
         catalogue_p_value=evidence["catalogue_p_value"],
         unmasking_power=evidence["neighbour_power"],
+        plans=given["plans"].mask(given["plans"] == ""),
     )
-    for name in ("parent", "odd_one_out"):
+    for name in ("parent", "odd_one_out", "plans"):
         table[name] = table[name].astype("string")
     table["is_parent_sure"] = table["is_parent_sure"].astype("boolean")
     compared = parents.reindex(index=table.index, columns=["epoch_offset_h", "light_ratio"]).notna()
@@ -207,12 +208,13 @@ def _outcome_table(outcomes: Sequence[Observation | Problem]) -> pd.DataFrame:
     rows = []
     for its in outcomes:
         if isinstance(its, Problem):
-            rows.append((its.cause, its.n_windows, 0, ""))
+            rows.append((its.cause, its.n_windows, 0, "", ""))
         else:
             n_left_out = sum(window.is_left_out for window in its.windows)
-            rows.append(("", len(its.windows), n_left_out, " ".join(its.remarks)))
+            plans = dict.fromkeys(window.columns.get("plan", "") for window in its.windows)
+            rows.append(("", len(its.windows), n_left_out, " ".join(its.remarks), " ".join(plans)))
     numbers = pd.Index([its.signal.number for its in outcomes], name="number")
-    return pd.DataFrame(rows, numbers, ["problem", "n_windows", "n_left_out", "remarks"]).assign(
+    return pd.DataFrame(rows, numbers, ["problem", "n_windows", "n_left_out", "remarks", "plans"]).assign(
         signal=[its.signal.name for its in outcomes],
         source_id=pd.array([its.signal.target.source_id for its in outcomes], "Int64"),
     )

@@ -63,3 +63,10 @@ def test_the_companions_size_is_that_of_the_depth_once_the_sky_is_repaired():
     signals = verdicts(of_an_imagette(0.018, -22_000), of_an_imagette(0.05, 40_000), **SUN).signals
     assert signals["reason"].str.contains("a sky of").all()
     assert signals["nature"].tolist() == ["planet_like", "binary"]
+
+
+def test_a_depth_that_is_suspect_ranks_behind_one_that_tells_nothing():
+    signals = verdicts(*(experiment(window(depth=depth)) for depth in (0.08, 0.005, 0.3))).signals
+    assert signals["nature"].tolist() == ["unclear", "unclear", "binary"]
+    assert signals["is_suspect"].tolist() == [True, False, False]
+    assert signals["rank"].tolist() == [2, 1, 3]

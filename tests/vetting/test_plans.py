@@ -77,7 +77,10 @@ def test_an_update_moves_no_old_verdict(flown, by):
     rows = rows if by == "plan" else rows.drop(columns="plan").assign(**told[by])
     settings = {"vet.plan": flown.ids[0]} if by == "setting" else {}
     # The neighbours are now placed for a later day, which moves them by a thousandth of a pixel at most.
-    assert_same_verdicts(flown.vet(rows, settings=settings).signals, flown.vetted[0], rtol=0.01)
+    found = flown.vet(rows, settings=settings).signals
+    assert_same_verdicts(found, flown.vetted[0], rtol=0.01)
+    assert set(found["plans"]) == {flown.ids[0]}
+    assert set(flown.vetted[1]["plans"]) == {flown.ids[1]}
 
 
 def test_a_row_whose_plan_is_not_known_is_not_guessed(flown, caplog):

@@ -63,12 +63,14 @@ def write_pages(verdicts: Verdicts, folder: Path) -> None:
     located = _rows_by_signal(located_sources(verdicts.signals, verdicts.sources), paged)
     target_names = star_names(verdicts.sources[verdicts.sources["is_target"]].set_index("number"))
     observations = {its.signal.number: its for its in verdicts.observations}
+    likeliest = likeliest_sources(verdicts.signals, verdicts.sources).loc[paged].to_dict("index")
     for n in paged:
         shown = verdicts.shown[n]
         stars = _labelled(sources[n], shown)
         page = render(
             "signal.html",
             signal=signals[n],
+            likeliest=likeliest[n],
             n_signals=len(verdicts.signals),
             target=target_names.loc[n],
             ephemeris=_ephemeris_text(signals[n]),

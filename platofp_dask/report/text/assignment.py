@@ -242,6 +242,8 @@ def show_assignment(content: Mapping[str, Any], run: Run) -> None:
         f"{record['n_targets']:,} of the run's {run.typed_summary.n_targets:,} targets are on board, with "
         f"{record['expected_fp']:,.1f} FPs expected if every neighbour eclipses"
     )
+    if record["n_targets"] < run.typed_summary.n_targets and "n_left_out" not in record:
+        blocks.append("They are those of targets.list, or else drawn from targets.onboard_range_p_mag.")
     if "n_left_out" in record:
         blocks.append(
             "The list exceeds a camera's budget of targets, so it is cut by priority. "

@@ -28,6 +28,7 @@ def show_comparison(comparison: Comparison, folder: Path | None) -> None:
     ]
     if not comparison.targets.empty:
         blocks.append(_examples(comparison.targets))
+        blocks.append("Only changes named assigned_* are a plan's. The others are of the run's own results.")
     blocks += map(Notice, comparison.notices)
     if comparison.is_synthetic:
         blocks.append(Notice(SYNTHETIC_NOTICE))

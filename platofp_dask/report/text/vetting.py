@@ -101,7 +101,7 @@ def _verdicts(signals: "pd.DataFrame", sources: "pd.DataFrame") -> list[Block]:
         words = [str(signal[name]) for name in ("rank", "signal", "verdict", "nature", "source")]
         rows.append([*words, number(signal["source_probability"], ".3g"), number(signal["p_value"], ".2g")])
         told = [signal["reason"]] * (signal["reason"] not in (ON_TARGET, REJECTED))
-        told += [signal["nature_reason"]] * (signal["nature"] == "binary")
+        told += [signal["nature_reason"]] * (signal["nature"] == "binary" or signal["is_suspect"])
         if told:
             reasons.append(f"{signal['signal']}: {' '.join(told)}")
     header = ["Rank", "Signal", "Verdict", "Nature", "Likeliest source", "Its\nprobability", "p-value"]
