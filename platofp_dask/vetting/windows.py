@@ -47,8 +47,8 @@ _PLACING_KEYS = ("field.view", "field.pointing", "camera.")
 _MAY_DIFFER = ("camera.full_well_e", "camera.vignetting")
 _MOST_YEARS_APART = 5  # assumed. It only sets when two runs' epochs get a warning
 EMPTY_MASK = 0
-_FLUXES = [name for name, metric in CARRIED_METRICS.items() if metric.kind == "flux"]
-_CENTROIDS = [name for name, metric in CARRIED_METRICS.items() if metric.kind == "centroid"]
+_FLUXES = {name for name, metric in CARRIED_METRICS.items() if metric.kind == "flux"}
+_CENTROIDS = {name for name, metric in CARRIED_METRICS.items() if metric.kind == "centroid"}
 
 
 class RunWindow(NamedTuple):
@@ -338,17 +338,21 @@ def _bits(masks: pd.Series) -> np.ndarray:
 
 def metric_needs(metrics: Iterable[str]) -> np.ndarray:
     """[metric, readout]: the readouts for whose sake each metric is carried."""
-    names = pd.Series(metrics, dtype=object)
-    is_centroid = names.isin(_CENTROIDS)
-    return np.column_stack([np.zeros(len(names), bool), names.isin(_FLUXES), is_centroid, is_centroid])
+    is_flux = _is_among(metrics, _FLUXES)
+    is_centroid = _is_among(metrics, _CENTROIDS)
+    return np.column_stack([np.zeros_like(is_flux), is_flux, is_centroid, is_centroid])
 
 
 def metric_measures(metrics: Iterable[str]) -> np.ndarray:
     """[metric, readout]: all that each gives. A centroid comes with its mask's flux, and '' allows all."""
-    names = pd.Series(metrics, dtype=object)
-    has_centroid = names.isin(["", *_CENTROIDS])
-    has_flux = has_centroid | names.isin(_FLUXES)
-    return np.column_stack([np.ones(len(names), bool), has_flux, has_centroid, has_centroid])
+    has_centroid = _is_among(metrics, {"", *_CENTROIDS})
+    has_flux = has_centroid | _is_among(metrics, _FLUXES)
+    return np.column_stack([np.ones_like(has_flux), has_flux, has_centroid, has_centroid])
+
+
+def _is_among(metrics: Iterable[str], names: set[str]) -> np.ndarray:
+    """Not by pandas, which takes long for the one metric of each window's series."""
+    return np.array([metric in names for metric in metrics], bool)
 
 
 def window_pixels(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
