@@ -129,6 +129,12 @@ def test_the_chance_is_the_same_for_any_order_of_the_rows():
     pd.testing.assert_series_equal(chances, find_parents(rows[::-1], [], settings)["chance"].sort_index())
 
 
+def test_a_long_table_may_have_ten_pairs_for_each_row(monkeypatch):
+    monkeypatch.setattr("platofp_dask.ephemerides.match._MOST_PAIRS", 0)
+    rows = unrelated(10, 5, size_deg=0.0001).assign(period_d=10.0, epoch_d=1.0)
+    assert len(find_parents(rows, [], MatchSettings())) > 0
+
+
 def test_one_period_for_all_is_refused_at_once():
     with pytest.raises(platofp.PlatofpError, match="have the same period"):
         find_parents(unrelated(4000, 5, size_deg=0.005).assign(period_d=10.0), [], MatchSettings())

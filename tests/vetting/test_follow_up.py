@@ -238,6 +238,7 @@ def test_notes_are_never_overwritten(reference_run, client, tmp_path):
 
 def test_too_many_signals_of_one_ephemeris_lose_only_their_matching(first, monkeypatch):
     monkeypatch.setattr(match, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(match, "_MORE_PAIRS_PER_ROW", 0)
     found = vetted(ra=95.0, dec=-48.0)
     assert "not matched" in found.record["notices"][0]
     pd.testing.assert_series_equal(found.signals["verdict"], first.signals["verdict"])
