@@ -131,7 +131,7 @@ def test_the_chance_is_the_same_for_any_order_of_the_rows():
 
 def test_a_long_table_may_have_ten_pairs_for_each_row(monkeypatch):
     monkeypatch.setattr("platofp_dask.ephemerides.match._MOST_PAIRS", 0)
-    rows = unrelated(10, 5, size_deg=0.0001).assign(period_d=10.0, epoch_d=1.0)
+    rows = unrelated(10, 5, size_deg=0.005).assign(period_d=10.0, epoch_d=1.0)
     assert len(find_parents(rows, [], MatchSettings())) > 0
 
 
