@@ -21,7 +21,7 @@ def log_determinant_of(whitening: np.ndarray) -> np.ndarray:
 
 @compiled
 def _triangular_inverses(lower: np.ndarray) -> np.ndarray:
-    """Forward substitution, for [matrix, row, column]. NumPy's general inverse takes ten times as long."""
+    """Forward substitution, for [matrix, row, column]. NumPy has only the slower general inverse."""
     inverses = np.zeros(lower.shape)
     for n in range(len(lower)):
         for row in range(lower.shape[1]):
