@@ -178,8 +178,7 @@ def cut_stamp(file: PixelFile, ra_deg: float, dec_deg: float) -> Stamp:
             repairs.append(f"{name} says that it holds no sky, but shows one, which is taken away.")
     offsets_e_s = np.zeros(runs.shape)
     image_e_s = np.where(runs > 0, np.nan, _sampled(flux_e_s, 0.5))
-    # Too much sky may have been taken from all columns alike. That is left to the scene's fit.
-    common_e_s = min(0, np.median(image_e_s[np.isfinite(image_e_s)])) if np.isfinite(image_e_s).any() else 0
+    common_e_s = _negative_sky_e_s(image_e_s)
     if len(bad := bad_columns(image_e_s - common_e_s)):
         repairs.append(f"{len(bad)} column(s) of {name} have a false level, which is taken away.")
     for column in bad:
@@ -290,6 +289,16 @@ def sky_in(flux_e_s: np.ndarray, box: Box) -> np.ndarray:
         sky_e_s += np.tensordot(slopes, from_middle_px[:, *box], axes=1)
     sky_e_s += np.median(changes_e_s, axis=1)[:, None, None]
     return sky_e_s
+
+
+def _negative_sky_e_s(image_e_s: np.ndarray) -> float:
+    """The level of an image that lost too much sky in all columns alike, or 0. The scene fits that later.
+
+    Bad columns and noise put about half of the dark pixels below 0. Such a sky puts over 3/4 there.
+    """
+    known_e_s = image_e_s[np.isfinite(image_e_s)]
+    is_negative = np.count_nonzero(known_e_s < 0) > 0.75 * len(known_e_s)
+    return float(np.median(known_e_s)) if is_negative else 0.0
 
 
 def bad_columns(image_e_s: np.ndarray) -> np.ndarray:
