@@ -255,9 +255,10 @@ def diagnose_ratio(window: SignalWindow, settings: Settings) -> Diagnosis:
     if not (first > 0 and second > 0) or min(abs(first - 1), abs(second - 1)) < _NORMALISED_WITHIN:
         return Diagnosis([window], "")
     ratio = second / first
-    unit = 10 ** round(np.log10(first))
-    if given is not None and max(abs(first / unit - 1), abs(second / unit - 1)) < _NORMALISED_WITHIN:
-        return Diagnosis([window], "")
+    if given is not None:
+        unit = 10 ** np.rint(np.log10(first))
+        if max(abs(first / unit - 1), abs(second / unit - 1)) < _NORMALISED_WITHIN:
+            return Diagnosis([window], "")
     if ratio < 1 and (window.second >= window.nominal).all() and (window.second > window.nominal).any():
         return Diagnosis(None, f"the larger mask holds less light, as if {_SWAPPED}")
     if given is None:

@@ -295,6 +295,7 @@ def _negative_sky_e_s(image_e_s: np.ndarray) -> float:
     """The level of an image that lost too much sky in all columns alike, or 0. The scene fits that later.
 
     Bad columns and noise put about half of the dark pixels below 0. Such a sky puts over 3/4 there.
+    That share is assumed. It was chosen after a half had failed on one of K2's faint stars.
     """
     known_e_s = image_e_s[np.isfinite(image_e_s)]
     is_negative = np.count_nonzero(known_e_s < 0) > 0.75 * len(known_e_s)
